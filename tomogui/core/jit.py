@@ -75,6 +75,8 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[..., R], *columns: Iterable[Any]) -> list[R]:
     """`map` on as many threads as kernels get, for work in numpy or in serial kernels."""
+    if thread_count() == 1:
+        return list(map(function, *columns))
     with ThreadPoolExecutor(thread_count()) as pool:
         return list(pool.map(function, *columns))
 

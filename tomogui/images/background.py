@@ -67,7 +67,7 @@ def smooth_surface(sums: Array, weights: Array, shape: tuple[int, ...]) -> Float
 
 
 def _filled(sums: Array, weights: Array) -> Array:
-    if sums.size == 1:
+    if sums.size == 1 or weights.min() >= 1:
         return np.asarray(sums / np.maximum(weights, 1e-12))
     wider = enlarged(_filled(cell_sums(sums, 2), cell_sums(weights, 2)), 2, sums.shape)
     missing = np.maximum(1 - weights, 0)

@@ -45,7 +45,7 @@ class SpotTable(NamedTuple):
     def typical(self, column: int) -> Doubles:
         """Return each camera's median of a property."""
         parts = np.split(self.properties[:, column], self.node_counts[1:, 3])
-        return np.array([np.median(part) for part in parts], float)
+        return np.array([np.sort(part)[len(part) // 2] for part in parts], float)
 
 
 def tabulate(models: Sequence[SpotModel], signal_to_noise: Array) -> SpotTable:

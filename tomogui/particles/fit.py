@@ -43,6 +43,7 @@ from tomogui.particles.rendering import (
     read_moments,
 )
 from tomogui.particles.residuals import BORDER, ResidualImages
+from tomogui.particles.sharpening import sharpen_residual, sharpening_filters
 from tomogui.particles.twins import LEAST_RADIUS
 from tomogui.projection.lattice import Lattice
 from tomogui.projection.pruning import fewest_views
@@ -276,10 +277,14 @@ class ParticleFit:
         sparsity_weight: float = 0.0,
         least: float = 0.0,
         learn_noise: bool = False,
+        sharpness: float = 0.0,
     ) -> None:
         """Move every particle once. `sparsity_weight` and `least` are the `StepRule`'s two λ."""
         spots, seen = self.draw()
-        moments, images = self.moments(with_blur=self.size_variance > 0), self.images
+        images, filters = self.images, sharpening_filters(self.imaging.table, sharpness)
+        if sharpness:
+            sharpen_residual(images.arrays, filters)
+        moments = self.moments(with_blur=self.size_variance > 0)
         lattice = self.imaging.lattice
         rule = StepRule(
             (1 / images.dispersion).astype(np.float32),
@@ -291,6 +296,7 @@ class ParticleFit:
             float(self.gain_variance),
             float(self.size_variance),
             float(momentum),
+            filters,
         )
         state = (self.particles, self._velocity, self.priors, spots, moments, seen)
         move_particles(*state, self._projection(), self.imaging.table.properties, rule)

@@ -9,7 +9,7 @@ with m = Σ I · gain(x) · exp(g) · h(pixel − P(x); x). The logarithm favour
 Update: each particle steps along its gradient, over a curvature that counts its neighbours' light
 as its own. That bounds the true curvature, so all particles may step at once. Where shot noise
 rules it is a step of expectation maximisation, and for a lone faint particle one of Newton's.
-Nesterov's momentum makes it fast.
+Nesterov's momentum and `sharpening` make it fast.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from tomogui.core.arrays import Array, Floats
 from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
 from tomogui.core.lanes import WIDTH, load, store
 from tomogui.optics.fields import evaluate
-from tomogui.optics.table import COVARIANCE, INFORMATION, SpotTable
+from tomogui.optics.table import COVARIANCE, ENERGY, INFORMATION, SpotTable
 from tomogui.particles.rendering import (
     BLUR,
     BY_BLUR,
@@ -34,6 +34,7 @@ from tomogui.particles.rendering import (
     NODE,
     ROW,
 )
+from tomogui.particles.sharpening import curvature_factor
 from tomogui.projection.lattice import CAMERAS_PER_LANES, interpolate
 
 X, Y, Z, INTENSITY, SIZE, DECOY, DOUBT, LOG_GAIN = range(8)
@@ -86,6 +87,8 @@ class StepRule(NamedTuple):
     size_variance: float
     """Likewise for the size."""
     momentum: float
+    sharpening: Floats
+    """`[camera, centre or around]`: the filter of `sharpening`, with which the moments were read."""
 
 
 @inline
@@ -216,6 +219,7 @@ def move_particles(
     sparsity, usual_variance = f32(rule.sparsity_weight), f32(rule.gain_variance)
     least_sparsity = f32(rule.least_sparsity_weight)
     size_variance, momentum = f32(rule.size_variance), f32(rule.momentum)
+    sharpening = rule.sharpening
     cameras, lanes, has_priors = len(spots), nodes.shape[3], len(priors) > 0
     zero, one = f32(0), f32(1)
     for chunk in prange(-(-len(particles) // CHUNK)):
@@ -246,7 +250,9 @@ def move_particles(
                 node, light = np.uint32(spots[camera, n, NODE]), spots[camera, n, LIGHT]
                 photons = light * precisions[camera]
                 m = max(moments[camera, n, MEAN_MODEL], f32(1e-9))
-                coverage = m / (m + floors[camera])
+                purity = min(light * properties[node, ENERGY] / m, one)
+                stiffness = curvature_factor(sharpening, camera, properties, node, purity)
+                coverage = stiffness * m / (m + floors[camera])
                 share = max(one + moments[camera, n, BY_LIGHT] / coverage, f32(0.05))
                 own = photons * coverage
                 growth = particles[n, LOG_GAIN + camera] + _log(min(share, f32(1e3)))
@@ -258,7 +264,7 @@ def move_particles(
                 brighter += weight * (growth if gain_variance else _log(min(share, f32(1e3))))
                 curvature += own
                 variance = noise[camera, 0] + (noise[camera, 1] + noise[camera, 2] * m) * m
-                trusted += light * m / variance
+                trusted += stiffness * light * m / variance
                 views += one
                 if size_variance:
                     bend = properties[node, COVARIANCE] * moments[camera, n, BY_BLUR]

@@ -26,36 +26,31 @@ from tomogui.particles.seeds import find_seeds
 from tomogui.particles.shifts import find_shifts
 from tomogui.solvers.stepping import momentum
 
-_SEED_LEVELS = (0.35, 0.15, 0.07)  # in the first, second and later passes
-_FIRST_STEPS, _LATER_STEPS, _POLISH_STEPS = 18, 18, 12
-_MOMENTUM = 0.9
-_PENALTY, _POLISH_PENALTY = 0.015, 0.003  # λ over the photons of a typical particle
+SEED_LEVELS = (0.45, 0.18, 0.07)  # in the first, second and later passes
+_STEPS, _POLISH_STEPS = 12, 8
+_MOMENTUM, _MOMENTUM_RISE = 0.9, 3  # Passes are short, so it rises faster than Nesterov's.
+SHARPNESS, POLISH_SHARPNESS = 3.2, 0.5
+PENALTY, POLISH_PENALTY = 0.015, 0.003  # λ over the photons of a typical particle
 LEAST_SPARSITY_WEIGHT = 6.0
 """The least λ. A lone particle survives if it stands 2√λ standard deviations out of the noise."""
-_POLISH_WEIGHT, _LOWEST_WEIGHT = 1.5, 9.0
-_FREE_STEPS, _PENALTY_RAMP = 4, 9
-_FAINTEST, _FAINTEST_RAMP = 0.1, 15
+POLISH_WEIGHT, _LOWEST_WEIGHT = 1.5, 9.0
+_FREE_STEPS, _PENALTY_RAMP = 2, 6
+FAINTEST, _FAINTEST_RAMP = 0.1, 9
 _SPLIT_SIGNIFICANCE = 3.0  # standard deviations
 
-_SETTLED, _NEARLY_SETTLED = 0.01, 0.04  # shares of the particles that a pass has renewed
+_SETTLED, _NEARLY_SETTLED, FEW_NEW = 0.01, 0.04, 0.1  # shares of the particles that a pass has renewed
 _STALLED, _SLOW = 0.01, 0.15  # shares of the misfit that a pass has removed
 _SETBACK = 0.05  # the share by which the misfit exceeds its best, when the spots diverge
 _PURGE, _LONGEST_STRETCH = 2, 4
 _MOST_PASSES = 40
 
-# For predicted frames.
-_FOLLOWING_STEPS, _SEED_STEPS, _JOINT_STEPS, _LAST_STEPS = 4, 8, 3, 3
-_SHORT_PASS, _USUAL_PURITY, _EFFORT_POWER, _NO_GHOSTS = 2 / 3, 0.7, 1.3, 0.004
-_MANY_NEW, _MOST_FOLLOWING_PASSES = 0.1, 4
-_CROWD_RELIEF, _FEW_IN_A_CROWD = 0.4, 0.08
-
 # Early on, ghosts fill every margin, so only one as bright as the box is believed.
-_PROBE_STEP, _BRIGHT_MARGIN, _DIM_MARGIN = 14, 0.6, 0.08
+_PROBE_STEP, _BRIGHT_MARGIN, _DIM_MARGIN = 9, 0.6, 0.08
 _NEAR_THE_LIMIT = 0.03  # share of the particles
-_FEW_GHOSTS, _MANY_GHOSTS = 0.03, 0.15
+_FEW_GHOSTS, MANY_GHOSTS = 0.03, 0.15
 _LEAST_LIMITS = 0.02
 _STRONG_GAIN_SPREAD = 0.11
-_SPOTS_SETTLED, _SPOTS_KNOWN = 0.05, 0.025  # the relative change in one update
+_SPOTS_SETTLED, _SPOTS_KNOWN = 0.05, 0.035  # the relative change in one update
 
 
 class Schedule:
@@ -79,8 +74,8 @@ class Schedule:
         """The factor on the length of a pass."""
         self._is_purging, self._setbacks = False, 0
         self._spot_change, self._are_spots_known = 0.0, False
-        self._is_calm = self._is_clean = False
-        """Whether the last pass found few new particles, and whether next to no ghosts."""
+        self._is_calm = False
+        """Whether the last pass found few new particles."""
 
     @property
     def are_spots_settled(self) -> bool:
@@ -96,7 +91,7 @@ class Schedule:
         while len(self.fit) and self.passes < most_passes:
             renewed = yield from self._later_pass(rng)
             gain, best = 1 - self.fit.misfit() / max(best, 1e-9), min(best, self.fit.misfit())
-            self._is_calm = renewed <= _NEARLY_SETTLED and not self.is_crowded
+            self._is_calm = renewed <= FEW_NEW and not self.is_crowded
             if (self._is_calm and not polish) or not self._plan_next_pass(renewed, gain):
                 break
         if polish:
@@ -115,69 +110,6 @@ class Schedule:
             disparity[:, 0] += shifts.T
             self.fit.optics = replace(self.fit.optics, disparity=disparity)
 
-    def take_over(self, other: "Schedule") -> None:
-        """Start from what another frame of the same cameras has taught."""
-        self.limits, self.fit.lit_part = (
-            min(other.limits, self.fit.optics.faintest),
-            other.fit.lit_part,
-        )
-        self._is_calm, self._is_clean = other._is_calm, other._is_clean
-        self.is_crowded = other.is_crowded and self.limits == 1
-        # What a crowd leaves unexplained says nothing of the noise.
-        if not self.is_crowded:
-            self.fit.images.take_over(other.fit.images)
-
-    def follow(self, purity: float) -> Iterator[Step]:
-        """Fit the particles that were predicted, and then search what they leave unexplained.
-
-        The less of the light under a typical spot is its own (`purity`), the more steps that takes.
-        """
-        effort = float(np.clip((_USUAL_PURITY / purity) ** _EFFORT_POWER, 1, 4))
-        fit, self.passes, rng = self.fit, 2, np.random.default_rng(0)
-        if fit.optics.gain_spread > _STRONG_GAIN_SPREAD:
-            fit.free_size_and_gain()
-        for index in range(steps := round(_FOLLOWING_STEPS * effort)):
-            if index == steps - 2 or (index == 1 and fit.optics.shakes):
-                self._adapt()
-            fit.step(_momentum(index + 1), self.sparsity_weight(_POLISH_PENALTY), _POLISH_WEIGHT)
-            yield Step("Correcting")
-        if self._is_calm and self._is_clean and effort < 1.2 and not self.learners:
-            self._is_calm = (yield from self._add_few()) <= _MANY_NEW
-        else:
-            self._is_calm = False
-        while not self._is_calm and self.passes < _MOST_FOLLOWING_PASSES:
-            self._stretch = _SHORT_PASS * effort
-            self._is_calm = (yield from self._later_pass(rng)) <= _MANY_NEW
-        self._is_clean = fit.decoy_share() < _NO_GHOSTS
-        if fit.decoy_share() < (_FEW_IN_A_CROWD if self.is_crowded else _MANY_GHOSTS):
-            self._lower_limits()
-        for index in range(round(_LAST_STEPS * effort)):
-            fit.step(_momentum(index + 2), self.sparsity_weight(_POLISH_PENALTY), _POLISH_WEIGHT)
-            yield Step("Polishing")
-
-    def _add_few(self) -> Job[float]:
-        """Let seeds compete while all else stands still. Return the share of new particles."""
-        fit, self.passes = self.fit, self.passes + 1
-        fit.learn_background()
-        seeds = yield from find_seeds(fit, self.limits * _SEED_LEVELS[-1], lenient=True)
-        weights = self.sparsity_weight(_PENALTY), LEAST_SPARSITY_WEIGHT
-        with fit.held_still():
-            fit.add(seeds.positions, seeds.heights / 2, seeds.is_decoy)
-            for index in range(_SEED_STEPS if len(fit) else 0):
-                ramp = min(index / 5, 1)
-                fit.step(_momentum(index), weights[0] * ramp, weights[1] * ramp)
-                if index % 2:
-                    fit.select(fit.intensities > self.limits * _FAINTEST * ramp)
-                if index == 5:
-                    fit.merge_twins(fit.optics.twin_radius)
-            added = len(fit)
-        yield Step("Searching")
-        for index in range(_JOINT_STEPS):
-            fit.step(_momentum(index + 2), *weights, learn_noise=index == _JOINT_STEPS - 1)
-        fit.select(fit.intensities > self.limits * _FAINTEST)
-        fit.merge_twins(fit.optics.twin_radius)
-        return added / max(len(fit), 1)
-
     def refit(self, particles: Doubles) -> Iterator[Step]:
         """Fit (N, 4) particles that another solver found: mm, and counts per view."""
         self.align()
@@ -192,51 +124,49 @@ class Schedule:
         """Refine the particles that there are, with little penalty and all their freedom."""
         self.fit.free_size_and_gain()
         for index in range(_POLISH_STEPS):
-            if index % 6 == 3:
+            if index == 3:
                 self._adapt()
             self.fit.step(
-                _momentum(index),
-                self.sparsity_weight(_POLISH_PENALTY),
-                _POLISH_WEIGHT,
+                rising_momentum(index),
+                self.sparsity_weight(POLISH_PENALTY),
+                POLISH_WEIGHT,
                 index % 4 == 1,
+                POLISH_SHARPNESS,
             )
             yield self._report("Polishing")
 
     def sparsity_weight(self, penalty: float) -> float:
         """Return λ: that share of a typical particle's photons, within the limits."""
         photons = float((self.fit.optics.gains[0] / self.fit.images.dispersion).sum())
-        # Tracks weed out ghosts better than λ can, which in a crowd costs faint particles too.
-        relief = _CROWD_RELIEF if self.is_crowded and len(self.fit.priors) else 1
-        return relief * self.limits * penalty * photons
+        return self.limits * penalty * photons
 
     def compete(self) -> Iterator[Step]:
         """Let the particles compete for the light, for the length of a pass."""
-        steps = round(_LATER_STEPS * self._stretch)
+        steps = round(_STEPS * self._stretch)
         for index in range(steps):
-            if index == steps - 1:
+            left = steps - 1 - index
+            if not left:
                 self._narrow_to_the_light()
                 self._learn_twins()
-            if index % 6 == 5 and index > 6:
+            # Early in a pass, ghosts still hold light that the optics should explain.
+            if left % 6 == 0 and index >= steps / 2:
                 self._adapt()
-            # Early in a pass, ghosts still hold light that the spots should explain.
-            is_due = index == steps - 1 or (
-                index % 6 == 5 and index > 6 and self._spot_change > _SPOTS_SETTLED
-            )
-            if is_due and self.learners and not self._are_spots_known:
-                self._learn_spots()
-            yield self._step(index)
+                is_due = not left or self._spot_change > _SPOTS_SETTLED
+                if is_due and self.learners and not self._are_spots_known:
+                    self._learn_spots()
+            yield self._step(index, left)
 
     def _first_pass(self) -> Job[bool]:
         """Return False if the light goes on beyond the margins, which have then grown."""
         fit, self.passes = self.fit, 1
-        positions, heights, is_decoy = yield from find_seeds(fit, _SEED_LEVELS[0])
+        positions, heights, is_decoy = yield from find_seeds(fit, SEED_LEVELS[0])
         light = np.median(fit.images.light.sum(axis=(1, 2)) / fit.optics.gains[0])
         scale = np.clip(light / max(heights.sum(), 1e-9), 0.01, 1)
         fit.add(positions, heights * scale, is_decoy)
-        for index in range(_FIRST_STEPS):
-            if index % 6 == 3 and index > 6:
+        for index in range(_STEPS):
+            if index in (_PROBE_STEP - 3, _PROBE_STEP):
                 learning.learn_disparity(fit, learning.take_samples(fit), fields.AFFINE_TERMS)
-            yield self._step(index)
+            yield self._step(index, _STEPS - 1 - index)
             if index == _PROBE_STEP and self._grow_margins(_BRIGHT_MARGIN):
                 return False
         self._narrow_to_the_light()
@@ -252,9 +182,8 @@ class Schedule:
         fit.learn_background()
         if self.passes >= 2 and not self._is_purging:
             self.limits = min(self.limits, max(self.limits / 3, fit.optics.faintest))
-        if fit.optics.gain_spread > _STRONG_GAIN_SPREAD:
-            self.fit.free_size_and_gain()
-        level = self.limits * _SEED_LEVELS[min(self.passes, len(_SEED_LEVELS) - 1)]
+        self._free_uneven_gains()
+        level = self.limits * SEED_LEVELS[min(self.passes, len(SEED_LEVELS) - 1)]
         positions, heights, is_decoy = yield from find_seeds(fit, level, lenient=True)
         # Lowered limits make seeds of noise, and two cameras of every crossing: neither is a crowd.
         self.is_crowded = self.limits == 1 and len(self.views) > 2 and len(positions) > len(fit)
@@ -266,10 +195,15 @@ class Schedule:
         yield from self.compete()
         return self._share_new(before)
 
+    def _free_uneven_gains(self) -> None:
+        """Where brightness varies much between cameras, ghosts would else make up for it."""
+        if self.fit.optics.gain_spread > _STRONG_GAIN_SPREAD:
+            self.fit.free_size_and_gain()
+
     def _real_chances(self) -> Doubles | None:
         """Return each particle's chance of being real, if so many are ghosts that it matters."""
         fit = self.fit
-        if fit.decoy_share() < _MANY_GHOSTS:
+        if fit.decoy_share() < MANY_GHOSTS:
             return None
         return 1 - ghost_probabilities(fit, weigh_evidence(fit), fit.well_seen())
 
@@ -302,7 +236,7 @@ class Schedule:
         # Faint particles are admitted only after a slow pass has removed the bright ghosts.
         self._is_purging = (
             self.limits == 1 > self.fit.optics.faintest
-            and self.fit.decoy_share() > _MANY_GHOSTS
+            and self.fit.decoy_share() > MANY_GHOSTS
             and gain > _SLOW
         )
         if self._is_purging:
@@ -322,7 +256,7 @@ class Schedule:
             gain < _SLOW
             and self._stretch < _LONGEST_STRETCH
             and self.limits == 1
-            and self.fit.decoy_share() > _MANY_GHOSTS
+            and self.fit.decoy_share() > MANY_GHOSTS
         ):
             # In a crowd, a hasty penalty removes true particles before they beat the ghosts.
             self._stretch *= 2
@@ -347,7 +281,7 @@ class Schedule:
 
     def _lower_limits(self) -> bool:
         """Admit fainter particles, if many are near the limit and the noise allows it."""
-        fit, weight, factor = self.fit, self.sparsity_weight(_PENALTY), 1.0
+        fit, weight, factor = self.fit, self.sparsity_weight(PENALTY), 1.0
         if (
             weight > 1.4 * _LOWEST_WEIGHT
             and learning.share_near_the_limit(fit, weight) > _NEAR_THE_LIMIT
@@ -359,7 +293,7 @@ class Schedule:
         )
         noise_limit, faintest = (
             np.sqrt(4 * LEAST_SPARSITY_WEIGHT / sharpness.sum()),
-            _FAINTEST * self.limits,
+            FAINTEST * self.limits,
         )
         near_limit = np.count_nonzero(fit.intensities < 3 * faintest)
         if faintest > 1.4 * noise_limit and near_limit > _NEAR_THE_LIMIT * len(fit):
@@ -402,20 +336,20 @@ class Schedule:
         if is_learning:
             learning.learn_spreads(fit, samples)
 
-    def _step(self, index: int) -> Step:
+    def _step(self, index: int, left: int) -> Step:
         """Take a step in which particles compete for the light, and remove the losers."""
         fit = self.fit
         ramp = min(max(index / self._stretch - _FREE_STEPS, 0) / _PENALTY_RAMP, 1)
         # In a crowd the misfit is that of missing particles, and says nothing of the noise.
         least = LEAST_SPARSITY_WEIGHT * (self.passes > 1 and not self.is_crowded)
-        weights = self.sparsity_weight(_PENALTY) * ramp, least * ramp
-        is_late = self.passes > 1 and index >= _LATER_STEPS * (self._stretch - 1)
-        fit.step(_momentum(index), *weights, learn_noise=is_late and index % 6 == 5)
-        if index % 3 == 2:
+        weights = self.sparsity_weight(PENALTY) * ramp, least * ramp
+        learn_noise = self.passes > 1 and left in (0, 3)
+        fit.step(rising_momentum(index), *weights, learn_noise, SHARPNESS)
+        if left % 3 == 0:
             ramp = min((index + 1) / self._stretch / _FAINTEST_RAMP, 1)
             typical = min(typical_value(fit.intensities), 1)
-            fit.select(fit.intensities > typical * self.limits * _FAINTEST * ramp)
-        if index > 6 and index % 6 == 4:
+            fit.select(fit.intensities > typical * self.limits * FAINTEST * ramp)
+        if left % 6 == 1 and index > left:
             fit.merge_twins(fit.optics.twin_radius)
         return self._report(f"Pass {self.passes}")
 
@@ -424,5 +358,6 @@ class Schedule:
         return Step(stage, metrics=self.fit.images.agreement())
 
 
-def _momentum(index: int) -> float:
-    return min(_MOMENTUM, momentum(index))
+def rising_momentum(index: int) -> float:
+    """Return the momentum of a step in a pass."""
+    return min(_MOMENTUM, momentum(_MOMENTUM_RISE * index))

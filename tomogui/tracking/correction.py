@@ -18,10 +18,10 @@ from tomogui.optics.model import Optics
 from tomogui.optics.spot_learning import SpotLearner
 from tomogui.particles import motion
 from tomogui.particles.fit import Imaging, ParticleFit
+from tomogui.particles.following import FollowingSchedule
 from tomogui.particles.quality import weigh_evidence
 from tomogui.particles.recording import learnt_optics
 from tomogui.particles.residuals import ResidualImages
-from tomogui.particles.schedule import Schedule
 from tomogui.particles.shifts import commonest_offset
 from tomogui.tracking.detections import Detections
 from tomogui.tracking.prediction import MATURE, Prediction
@@ -49,7 +49,7 @@ class FrameMeter:
         self._purity = 1.0
         self.stretch = np.array(optics.grid.stretch)
         self.streaks = Streaks(len(cameras))
-        self._last: tuple[tuple[int, ...], Schedule] | None = None
+        self._last: tuple[tuple[int, ...], FollowingSchedule] | None = None
 
     @property
     def decoy_share(self) -> float:
@@ -78,7 +78,7 @@ class FrameMeter:
             bool(prediction) and is_whole and self._lessons_left > 0 and not self.is_crowded
         )
         learners = list(map(SpotLearner, optics.guesses, optics.spots)) if is_learning else []
-        schedule = Schedule(
+        schedule = FollowingSchedule(
             own, Imaging.shared([self._cameras[c] for c in cameras], optics), learners
         )
         fit, steps = schedule.fit, schedule.search(_PASSES_ALONE, polish=False)
@@ -106,7 +106,7 @@ class FrameMeter:
         return self._detections(fit, list(cameras))
 
     def _following(
-        self, schedule: Schedule, prediction: Prediction, cameras: list[int]
+        self, schedule: FollowingSchedule, prediction: Prediction, cameras: list[int]
     ) -> Iterator[Step]:
         fit, expected = schedule.fit, prediction.particles
         rows = np.zeros((len(expected), fit.particles.shape[1]), np.float32)
@@ -161,7 +161,7 @@ class FrameMeter:
         )
 
 
-def _follow_shaking(schedule: Schedule, positions: Floats) -> Doubles:
+def _follow_shaking(schedule: FollowingSchedule, positions: Floats) -> Doubles:
     """Shift the images onto the predicted particles. Return what is left to a move of them all."""
     fit = schedule.fit
     images: ResidualImages = fit.images

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from tomogui.core.arrays import Array, Doubles
+from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.core.robust import robust_sigma
+from tomogui.particles.neighbours import brightest_neighbours
 from tomogui.tracking.detections import Detections, averaged, paths_of
 from tomogui.tracking.smoothing import MotionModel, predict
 
@@ -25,6 +26,7 @@ LONGEST_STEP = 4.0
 _LONGEST_GAP = 2  # frames in which a mature track is not found
 _NEIGHBOURS, _FEWEST_GUIDES = 14, 4
 _CHECKED_GUIDES = 200
+_SAME_PLACE = 1.0  # working voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,7 @@ class NeighbourFlow:
 
 
 def predict_frame(
-    frames: Sequence[Detections], times: Doubles, time: float, model: MotionModel
+    frames: Sequence[Detections], times: Doubles, time: float, model: MotionModel, stretch: Doubles
 ) -> Prediction | None:
     """Predict from the last frames, of which the latest comes last. None if no track has begun."""
     breaks = np.flatnonzero(np.abs(np.diff(times)) > LONGEST_STEP)
@@ -127,12 +129,24 @@ def predict_frame(
         earlier = (lengths[young] - 1) * 2 * model.acceleration**2
         starts = np.column_stack([velocities, spreads.mean(axis=1) + earlier])
         positions[young], variances[young] = predict(paths.of_tracks(young), model, time, starts)
+    kept &= ~_is_double(positions / stretch, last.is_decoy, lengths, is_seen[:, -1])
     if not kept.any():
         return None
     expected = replace(
         last, positions=positions.astype(np.float32), variances=variances.astype(np.float32)
     )
     return Prediction(expected, lengths, (positions - last.positions) / spans)[kept]
+
+
+def _is_double(positions: Doubles, is_decoy: Flags, lengths: Array, is_seen: Flags) -> Flags:
+    """Tell which tracks follow the particle of a longer one.
+
+    Two tracks can share one particle for good, each bridging the frames in which the other gets it.
+    So of two that meet, the shorter ends, unless the last frame showed both.
+    """
+    longer = brightest_neighbours(positions, lengths + 0.5 * is_seen, _SAME_PLACE)
+    is_other = (longer != np.arange(len(longer))) & (is_decoy[longer] == is_decoy)
+    return np.asarray(is_other & ~(is_seen & is_seen[longer]))
 
 
 def carried(particles: Detections, flow: NeighbourFlow, direction: int = 1) -> Prediction:

@@ -142,7 +142,7 @@ class Sweeps:
             tracks = last[-1].tracks[~last[-1].is_decoy]
             paths = paths_of(tracks[:: len(tracks) // 1500 + 1], last, times)
             self.model = fit_motion_model(paths, self.model, rounds=2)
-        prediction = predict_frame(last, times, self.times[frame], self.model)
+        prediction = predict_frame(last, times, self.times[frame], self.model, self._meter.stretch)
         return self._meter.streaks.without_twins(prediction) if prediction else None
 
     def _measure(
