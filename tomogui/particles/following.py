@@ -25,7 +25,6 @@ _CORRECTING_STEPS, _SEED_STEPS, _JOINT_STEPS, _LAST_STEPS = 3, 5, 2, 2
 _SHORT_PASS, _MOST_PASSES = 0.75, 4
 _USUAL_PURITY, _EFFORT_POWER, _MOST_EFFORT = 0.7, 1.3, 4
 _NO_GHOSTS, _FEW_IN_A_CROWD = 0.004, 0.08
-_CROWD_RELIEF = 0.4
 
 
 class FollowingSchedule(Schedule):
@@ -43,11 +42,6 @@ class FollowingSchedule(Schedule):
         # What a crowd leaves unexplained says nothing of the noise.
         if not self.is_crowded:
             self.fit.images.take_over(other.fit.images)
-
-    def sparsity_weight(self, penalty: float) -> float:
-        """Return λ. Tracks weed out ghosts better than it can, so a crowd gets less of it."""
-        relief = _CROWD_RELIEF if self.is_crowded and len(self.fit.priors) else 1
-        return relief * super().sparsity_weight(penalty)
 
     def follow(self, purity: float) -> Iterator[Step]:
         """Fit the particles that were predicted, and then search what they leave unexplained.
@@ -75,6 +69,10 @@ class FollowingSchedule(Schedule):
         for index in range(round(_LAST_STEPS * effort)):
             self._refine(index + 1, POLISH_SHARPNESS * (effort > 1))
             yield Step("Polishing")
+
+    def _needs_relief(self) -> bool:
+        # Tracks weed out ghosts better than λ can.
+        return self.is_crowded if len(self.fit.priors) else super()._needs_relief()
 
     def _refine(self, index: int, sharpness: float) -> None:
         weight = self.sparsity_weight(POLISH_PENALTY)

@@ -29,7 +29,7 @@ from tomogui.solvers.stepping import momentum
 SEED_LEVELS = (0.45, 0.18, 0.07)  # in the first, second and later passes
 _STEPS, _POLISH_STEPS = 12, 8
 _MOMENTUM, _MOMENTUM_RISE = 0.9, 3  # Passes are short, so it rises faster than Nesterov's.
-SHARPNESS, POLISH_SHARPNESS = 3.2, 0.5
+SHARPNESS, POLISH_SHARPNESS = 2.6, 0.5
 PENALTY, POLISH_PENALTY = 0.015, 0.003  # λ over the photons of a typical particle
 LEAST_SPARSITY_WEIGHT = 6.0
 """The least λ. A lone particle survives if it stands 2√λ standard deviations out of the noise."""
@@ -43,6 +43,8 @@ _STALLED, _SLOW = 0.01, 0.15  # shares of the misfit that a pass has removed
 _SETBACK = 0.05  # the share by which the misfit exceeds its best, when the spots diverge
 _PURGE, _LONGEST_STRETCH = 2, 4
 _MOST_PASSES = 40
+_CROWD_RELIEF = 0.35
+_ROUGH_PASSES, _ROUGH_GHOSTS = 3, 0.08  # From then on, tracks can start with so many ghosts.
 
 # Early on, ghosts fill every margin, so only one as bright as the box is believed.
 _PROBE_STEP, _BRIGHT_MARGIN, _DIM_MARGIN = 9, 0.6, 0.08
@@ -92,7 +94,8 @@ class Schedule:
             renewed = yield from self._later_pass(rng)
             gain, best = 1 - self.fit.misfit() / max(best, 1e-9), min(best, self.fit.misfit())
             self._is_calm = renewed <= FEW_NEW and not self.is_crowded
-            if (self._is_calm and not polish) or not self._plan_next_pass(renewed, gain):
+            is_rough = self.passes >= _ROUGH_PASSES and self.fit.decoy_share() < _ROUGH_GHOSTS
+            if ((self._is_calm or is_rough) and not polish) or not self._plan_next_pass(renewed, gain):
                 break
         if polish:
             yield from self._finish()
@@ -138,7 +141,11 @@ class Schedule:
     def sparsity_weight(self, penalty: float) -> float:
         """Return λ: that share of a typical particle's photons, within the limits."""
         photons = float((self.fit.optics.gains[0] / self.fit.images.dispersion).sum())
-        return self.limits * penalty * photons
+        return (_CROWD_RELIEF if self._needs_relief() else 1) * self.limits * penalty * photons
+
+    def _needs_relief(self) -> bool:
+        """Tell whether a crowd is stuck, in which λ costs more true particles than ghosts."""
+        return self.is_crowded and self._stretch >= 2 and not self._is_purging
 
     def compete(self) -> Iterator[Step]:
         """Let the particles compete for the light, for the length of a pass."""

@@ -27,7 +27,7 @@ from tomogui.tracking.detections import Detections
 from tomogui.tracking.prediction import MATURE, Prediction
 from tomogui.tracking.streaks import Streaks
 
-_PASSES_ALONE = 3
+_PASSES_ALONE = 14
 _MANY_GHOSTS = 0.25
 _LESSONS, _FEW_GHOSTS = (
     3,

@@ -8,6 +8,7 @@ from itertools import chain, islice
 from json import dumps
 from pathlib import Path
 
+from tomogui.batch.series import remove_partial_files
 from tomogui.core.blas import one_blas_thread
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step, relayed
@@ -71,6 +72,7 @@ def learning(experiment: Experiment, planned: LearntRecording) -> Job[LearntReco
 
 def keep_recording(learnt: LearntRecording, folder: Path) -> None:
     """Write the folder's optics file, unless it holds this already."""
+    remove_partial_files(folder, {NAME})
     with suppress(TomoguiError):
         stored = read_optics_file(folder / NAME)
         if dumps(stored.origin) == dumps(learnt.origin) and (stored.optics or not learnt.optics):
