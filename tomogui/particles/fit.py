@@ -34,10 +34,12 @@ from tomogui.particles.motion import (
 from tomogui.particles.neighbours import brightest_neighbours, centroids, in_z_order, roots_of
 from tomogui.particles.rendering import (
     BY_BLUR,
+    COLUMN,
     INFORMATION_FIELDS,
     LIGHT,
     MOMENT_FIELDS,
     NODE,
+    ROW,
     SPOT_FIELDS,
     read_information,
     read_moments,
@@ -128,6 +130,8 @@ class ParticleFit:
         """A row for each particle, once any has been predicted."""
         self.labels = np.zeros(0, np.int64)
         """Follow the particles wherever they are sorted."""
+        self.streak_offsets = np.zeros((0, len(views), 2), np.float32)
+        """`[label, camera, column or row]`: a long streak is two spots, so far to either side."""
         self.lit_part: tuple[Array, Array] | None = None
         """The voxels from and before which seeds are sought, if not in all of the lattice."""
         self._velocity = self.particles.copy()
@@ -225,17 +229,23 @@ class ParticleFit:
             seen = np.empty(spots.shape[:2], np.bool_)
             state = (self.particles, self.priors, self._projection())
             project_particles(*state, table, usable, spots, seen)
-            self.images.draw(spots, table.planes)
+            self.images.draw(self._halved(spots, self.labels)[0], table.planes)
             self._drawn = spots, seen
         return self._drawn
 
     def moments(self, chosen: Array | None = None, with_blur: bool = False) -> Floats:
         """Return `rendering`'s moments `[camera, particle, field]`, of all or of some indices."""
         spots = self.draw()[0] if chosen is None else self.draw()[0].take(chosen, axis=1)
+        count = spots.shape[1]
+        spots, halved = self._halved(spots, self.labels if chosen is None else self.labels[chosen])
         moments = np.empty((*spots.shape[:2], MOMENT_FIELDS), np.float32)
         images = (self.images.weighted_residual, self.images.model)
         read_moments(spots, self.imaging.table.planes, *images, with_blur, moments)
-        return moments
+        if len(halved):
+            fields = slice(MOMENT_FIELDS if with_blur else BY_BLUR)
+            moments[:, halved, fields] += moments[:, count:, fields]
+            moments[:, halved, fields] /= 2
+        return np.ascontiguousarray(moments[:, :count])
 
     def information(self) -> Floats:
         """Return `rendering`'s information `[camera, particle, field]`, over the dispersion."""
@@ -366,6 +376,20 @@ class ParticleFit:
         others = self.positions[chosen] - offsets
         self.positions[chosen] += offsets
         self.add(others, self.intensities[chosen], self.is_decoy[chosen])
+
+    def _halved(self, spots: Floats, labels: Array) -> tuple[Floats, Array]:
+        """Return the spots with the second halves of long streaks at the end, and whose those are."""
+        if not len(self.streak_offsets):
+            return spots, labels[:0]
+        is_long = self.streak_offsets.any(axis=(1, 2))
+        halved = np.flatnonzero(is_long[labels] & (labels != NO_LABEL))
+        offsets, halves = self.streak_offsets[labels[halved]].swapaxes(0, 1), spots[:, halved]
+        halves[..., LIGHT] /= 2
+        halves[..., COLUMN : ROW + 1] += offsets
+        spots = np.concatenate([spots, halves], axis=1)
+        halves[..., COLUMN : ROW + 1] -= 2 * offsets
+        spots[:, halved] = halves
+        return np.ascontiguousarray(spots), halved
 
     def _flat_priors(self, count: int) -> Floats:
         priors = np.zeros((count, self.priors.shape[1]), np.float32)

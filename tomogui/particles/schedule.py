@@ -38,7 +38,11 @@ _FREE_STEPS, _PENALTY_RAMP = 2, 6
 FAINTEST, _FAINTEST_RAMP = 0.1, 9
 _SPLIT_SIGNIFICANCE = 3.0  # standard deviations
 
-_SETTLED, _NEARLY_SETTLED, FEW_NEW = 0.01, 0.04, 0.1  # shares of the particles that a pass has renewed
+_SETTLED, _NEARLY_SETTLED, FEW_NEW = (
+    0.01,
+    0.04,
+    0.1,
+)  # shares of the particles that a pass has renewed
 _STALLED, _SLOW = 0.01, 0.15  # shares of the misfit that a pass has removed
 _SETBACK = 0.05  # the share by which the misfit exceeds its best, when the spots diverge
 _PURGE, _LONGEST_STRETCH = 2, 4
@@ -95,7 +99,9 @@ class Schedule:
             gain, best = 1 - self.fit.misfit() / max(best, 1e-9), min(best, self.fit.misfit())
             self._is_calm = renewed <= FEW_NEW and not self.is_crowded
             is_rough = self.passes >= _ROUGH_PASSES and self.fit.decoy_share() < _ROUGH_GHOSTS
-            if ((self._is_calm or is_rough) and not polish) or not self._plan_next_pass(renewed, gain):
+            if ((self._is_calm or is_rough) and not polish) or not self._plan_next_pass(
+                renewed, gain
+            ):
                 break
         if polish:
             yield from self._finish()

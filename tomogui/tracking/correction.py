@@ -130,10 +130,9 @@ class FrameMeter:
         )
         by_camera = priors[:, motion.EXPECTED :].reshape(len(rows), len(cameras), -1)
         by_camera[..., 0] = rows[:, motion.LOG_GAIN :]
-        if len(cameras) == len(self._cameras):
-            by_camera[..., 1:] = self.streaks.blurs(
-                fit, rows[:, :3], prediction.velocities / self.stretch
-            )
+        if self.streaks.exposure and len(cameras) == len(self._cameras):
+            motions = rows[:, :3], prediction.velocities / self.stretch
+            by_camera[..., 1:], fit.streak_offsets = self.streaks.shapes(fit, *motions)
         priors[:, motion.EXPECTED :] = by_camera.reshape(len(rows), -1)
         lattice = fit.imaging.lattice
         inside = np.flatnonzero(

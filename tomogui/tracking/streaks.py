@@ -5,7 +5,8 @@ holds the streaks of the frames that taught it, so what is added to a particle's
 
     blur = (e²/12) v vᵀ + a quadratic in its place, for each camera.
 
-Both parts are fitted by least squares to the blur that the residual images ask for.
+Both parts are fitted by least squares to the blur that the residual images ask for. A long streak
+is drawn as its two halves, since a blur can only widen a spot a little.
 """
 
 from dataclasses import replace
@@ -27,6 +28,7 @@ _SHORTEST_EXPOSURE = 0.15  # frame intervals
 _RELAXATION = 3.0  # The fit's own steps take up much of what is asked.
 _TWIN_WIDTH = 1.0  # voxels
 _FRAMES_TO_TELL = 3
+_LONG = 0.8  # of the spot's own variance
 _NARROWEST, _WIDEST = -0.45, 1.2  # of the spot's own variance; beyond, a blur cannot be drawn
 
 
@@ -43,19 +45,24 @@ class Streaks:
         """The share of a frame interval in which the light is on; zero for pulses."""
         return float(np.sqrt(12 * self._scale))
 
-    def blurs(self, fit: ParticleFit, positions: Array, velocities: Array) -> Array | float:
-        """Return `[particle, camera, uu or uv or vv]`, for velocities in working voxels a frame."""
-        if not self._scale:
-            return 0.0
+    def shapes(self, fit: ParticleFit, positions: Array, velocities: Array) -> tuple[Array, Array]:
+        """Return blurs `[particle, camera, uu or uv or vv]`, and the fit's `streak_offsets`.
+
+        Velocities are in working voxels a frame.
+        """
         products = _products(fit, velocities)
+        own = np.column_stack([fit.imaging.table.typical(COVARIANCE + k) for k in (0, 2)])
+        is_long = (self._scale * products[..., ::2] / own).sum(axis=2).max(axis=1) > _LONG
+        quarters = np.einsum("n,nk,cak->nca", is_long, velocities, fit.imaging.jacobians)
+        quarters *= self.exposure / 4
+        products[is_long] /= 4
         offsets = fields.quadratic_terms(positions, fit.imaging.scale) @ self._offsets
         blurs = self._scale * products + offsets.reshape(products.shape)
-        own = np.column_stack([fit.imaging.table.typical(COVARIANCE + k) for k in (0, 2)])
         ratios = blurs[..., ::2] / own
         excess = np.maximum(
             np.maximum(ratios, 0).sum(axis=2) / _WIDEST, ratios.min(axis=2) / _NARROWEST
         )
-        return np.asarray(blurs / np.maximum(excess, 1)[..., None])
+        return blurs / np.maximum(excess, 1)[..., None], quarters.astype(np.float32)
 
     def without_twins(self, prediction: Prediction) -> Prediction:
         """Join tracks of which one lies on the other's streak: they are parts of one particle."""
