@@ -13,7 +13,7 @@ from tomogui.core.volume import SparseVolume
 from tomogui.optics.spline import cropped, gaussian_spot
 from tomogui.optics.spots import SpotModel
 from tomogui.optics.table import COVARIANCE, tabulate
-from tomogui.particles import motion, quality, rendering, residuals, seeds, shifts
+from tomogui.particles import motion, quality, rendering, residuals, seeds, sharpening, shifts
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.neighbours import brightest_neighbours
 from tomogui.particles.peaks import peaks_of
@@ -92,6 +92,50 @@ def test_drawing_moments_and_information(width, side, columns):
             terms = (u * u, u * v, v * v, h * h, h * whole[camera], h * r * r)
             assert np.allclose(information[camera, n], [np.sum(w * t) for t in terms], 1e-3, 1e-5)
         assert np.allclose(whole[camera], drawn, atol=1e-5)
+
+
+def test_sharpening_filters_the_whitened_residual():
+    images = noisy_images(np.random.default_rng(3))
+    spreads = np.maximum(images.model, 0) + images.floors[:, None, None] * np.abs(images.variance)
+    images.weighted_residual[:] = gaps_of(images, least=0) / spreads
+    whitened, filters = gaps_of(images, least=0) / np.sqrt(spreads), np.array([[3, 2.5], [2, 1]])
+    blurred = ndimage.convolve(whitened, np.outer([1, 2, 1], [1, 2, 1])[None] / 16)
+    centre, around = filters.T[..., None, None]
+    wanted = (centre * whitened - around * blurred) / np.sqrt(spreads)
+    sharpening.sharpen_residual(images, filters.astype("f4"))
+    inner = np.s_[:, 1:-1, 1:-1]
+    assert np.allclose(images.weighted_residual[inner], wanted[inner], atol=1e-4)
+
+
+@pytest.mark.parametrize("width", [0.8, 1.5])
+def test_sharpening_leaves_a_lone_spot_s_light_its_weight(width):
+    model = SpotModel.uniform(gaussian_spot(16, width**2 * np.eye(2)).astype("f4"))
+    centre, around = sharpening.sharpening_filters(tabulate([model] * 4, np.full(4, 1e4)), 2.6)[0]
+    spot = plain.spot(model.at(np.zeros((1, 3)))[0], np.array([20.3, 20.6]), SHAPE, 0, 0)
+    blurred = ndimage.convolve(spot, np.outer([1, 2, 1], [1, 2, 1]) / 16)
+    gain = np.sum(spot * (centre * spot - around * blurred)) / np.sum(spot**2)
+    assert gain == pytest.approx(1, abs=0.15) and centre - around == pytest.approx(1 / 3.6)
+
+
+def test_a_long_streak_is_drawn_and_read_as_two_halves():
+    fit = fit_of(scene(20))
+    rows = np.zeros((2, fit.particles.shape[1]), "f4")
+    rows[:, :4] = [[20, 20, 10, 1], [40, 30, 12, 2]]
+    fit.add_rows(rows, None, np.array([0, -1]))
+    spots, whole = fit.draw()[0].copy(), fit.images.model.copy()
+    fit.streak_offsets = np.tile(np.array([2, -1], "f4"), (1, 4, 1))
+    fit.outdate()
+    moments, halves = fit.moments(), fit.images.model.copy()
+    residual, planes = fit.images.weighted_residual.copy(), fit.imaging.table.planes
+    drawn, read = [], np.zeros((2, 4, 2, 7), "f4")
+    for sign, own in zip((1, -1), read, strict=True):
+        moved = spots.copy()
+        moved[:, fit.labels == 0, :2] += sign * np.array([2, -1], "f4")
+        rendering.read_moments(moved, planes, residual, halves, False, own)
+        fit.images.draw(moved, planes)
+        drawn.append(fit.images.model.copy())
+    assert np.allclose(halves, np.mean(drawn, axis=0), atol=1e-6) and not np.allclose(halves, whole)
+    assert np.allclose(moments[..., :4], read.mean(axis=0)[..., :4], atol=1e-5)
 
 
 def fit_of(made):

@@ -6,6 +6,7 @@ import pytest
 from tests.particles.scenes import GRID, SIZE, scene, score, solved, solver_of, spots, tilted
 from tomogui.core.jit import limited_threads
 from tomogui.core.jobs import finish
+from tomogui.particles import schedule
 
 
 @pytest.mark.parametrize(
@@ -15,7 +16,7 @@ from tomogui.core.jobs import finish
         (3, 400),
         (4, 1),
         (4, 400),
-        pytest.param(4, 1600, marks=pytest.mark.xfail(reason="1.1% ghosts, mostly twins")),
+        (4, 1600),
         (5, 800),
         (9, 400),
     ],
@@ -82,7 +83,6 @@ def test_saturated_pixels_are_only_lower_bounds(saturated):
     assert np.median(result.light) == pytest.approx(1, abs=0.06)
 
 
-@pytest.mark.xfail(reason="0.846: the learnt spot takes on some of the clipping")
 def test_the_most_saturated_particles_keep_their_light(saturated):
     assert np.percentile(saturated.light, 5) > 0.85
 
@@ -263,3 +263,16 @@ def test_cameras_at_a_narrow_angle_state_their_poor_depth():
     x, _, z = np.median(solution.uncertainty, axis=0)
     assert z / x == pytest.approx(1 / np.tan(np.radians(6)), rel=0.2)
     assert 0.6 < np.median(np.abs(result.errors[:, 2])) / 0.6745 / z < 1.6
+
+
+def test_sharpening_settles_a_crowd_sooner(monkeypatch):
+    made = scene(2200)
+
+    def found():
+        solver = solver_of(made)
+        finish(solver.run(24))
+        return score(made, solver.solution()).found
+
+    sharpened = found()
+    monkeypatch.setattr(schedule, "SHARPNESS", 0.0)
+    assert sharpened > found() + 0.05

@@ -47,7 +47,6 @@ def test_too_dense_a_scene_warns_and_names_the_cause(too_dense):
     assert "too dense" in too_dense[1].warnings[0]
 
 
-@pytest.mark.xfail(reason="it states 28% where 57% are ghosts")
 def test_too_dense_a_scene_states_its_ghosts(too_dense):
     assert_honest(*too_dense)
 
@@ -59,7 +58,7 @@ def test_two_cameras_are_named_as_the_cause():
 def test_likely_ghosts_are_rejected():
     made = scene(1600)
     solver = solver_of(made)
-    finish(solver.run(18))
+    finish(solver.run(24))
     kept = score(made, solver.solution())
     solver.stopped = ""  # as in a snapshot, which has all candidates
     every = score(made, solver.solution())

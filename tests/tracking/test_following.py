@@ -46,17 +46,24 @@ def fitted(frames, times=None, shakes=False):
 
 @pytest.mark.parametrize("times", [[0, 1, 2, 3, 4], [9, 8, 7, 6, 5], [0, 1, 3, 4, 5.5]])
 def test_tracks_are_predicted_forward_backward_and_over_uneven_steps(times):
-    prediction = predict_frame(
-        frames_at(times[:-1]), np.array(times[:-1]), times[-1], MODEL, np.ones(3)
-    )
+    prediction = predict_frame(frames_at(times[:-1]), np.array(times[:-1]), times[-1], MODEL, EVEN)
     assert len(prediction) == len(POINTS)
     assert np.median(errors(prediction, times[-1])) < 0.25
+
+
+def test_of_two_tracks_that_take_turns_on_one_particle_the_shorter_ends():
+    frames = frames_at(range(6))
+    for time in (1, 2, 4):
+        tracks = np.where(frames[time].tracks == 0, 1000, frames[time].tracks)
+        frames[time] = frames[time].on_tracks(tracks)
+    going_on = predict_frame(frames, np.arange(6.0), 6, MODEL, EVEN).particles.tracks
+    assert going_on.tolist() == list(range(len(POINTS)))
 
 
 def test_a_particle_that_was_seen_once_moves_with_its_neighbours():
     frames = frames_at(range(4))
     frames[:3] = [own[np.arange(50, 400)] for own in frames[:3]]
-    young = predict_frame(frames, np.arange(4.0), 4, MODEL, np.ones(3))[np.arange(50)]
+    young = predict_frame(frames, np.arange(4.0), 4, MODEL, EVEN)[np.arange(50)]
     assert (young.lengths == 1).all()
     assert np.median(errors(young, 4)) < 0.15
 
@@ -68,7 +75,7 @@ def test_only_a_mature_track_outlasts_a_short_gap(seen, unseen, goes_on):
     frames = frames_at(range(seen + unseen))
     frames[seen:] = [own[np.arange(1, 400)] for own in frames[seen:]]
     prediction = predict_frame(
-        frames, np.arange(len(frames), dtype=float), len(frames), MODEL, np.ones(3)
+        frames, np.arange(len(frames), dtype=float), len(frames), MODEL, EVEN
     )
     assert (0 in prediction.particles.tracks) == goes_on
 
@@ -76,7 +83,7 @@ def test_only_a_mature_track_outlasts_a_short_gap(seen, unseen, goes_on):
 def test_no_track_is_predicted_across_a_break():
     frames = frames_at(range(6))
     frames[4:] = [own.on_tracks(own.tracks + 1000) for own in frames[4:]]
-    prediction = predict_frame(frames, np.array([0, 1, 2, 3, 50, 51.0]), 52, MODEL, np.ones(3))
+    prediction = predict_frame(frames, np.array([0, 1, 2, 3, 50, 51.0]), 52, MODEL, EVEN)
     assert prediction.particles.tracks.min() == 1000
 
 

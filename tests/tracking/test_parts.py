@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import tomogui
 from tests.tracking.scenes import record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
+from tomogui import TomoguiWarning
 from tomogui.tracking import fitting, sweeps
 from tomogui.tracking.correction import FrameMeter
 
@@ -67,4 +69,13 @@ def test_the_exposure_is_learnt_from_streaks(dense, whole, tmp_path):
     experiment = record(tmp_path, exposure=0.8, shift=4, size=(96, 96, 24), wavelength=100)
     measured = results(track(experiment).folder)[0].measured
     assert measured["exposure_share"] == pytest.approx(0.8, abs=0.2)
-    assert score(experiment).ghosts < 0.03
+    assert score(experiment).ghosts < 0.015
+
+
+def test_a_run_whose_tracks_are_mostly_dropped_says_so(dense, tmp_path, monkeypatch):
+    def mostly_chance(features, *_):
+        return 1.0 * (np.arange(len(features)) % 10 > 0)
+
+    monkeypatch.setattr(fitting, "decoy_odds", mostly_chance)
+    with pytest.warns(TomoguiWarning, match="could not be told from chance"):
+        tomogui.track(dense, tmp_path, 1, "0:4")

@@ -13,6 +13,7 @@ BALL = 4 * np.pi / 3
 """The volume of the unit ball."""
 _MOST_CELLS = 2e6
 _COUNTED_NEIGHBOURS = 8
+_PARTS_PER_THREAD = 4
 
 
 class Cells(NamedTuple):
@@ -61,7 +62,7 @@ class BinnedPoints:
 
 def in_parts(work: Callable[[slice], None], count: int) -> None:
     """Share `count` independent rows among the threads, in many parts since their costs differ."""
-    rows = max(1, -(-count // (8 * thread_count())))
+    rows = max(1, -(-count // (_PARTS_PER_THREAD * thread_count())))
     in_threads(work, [slice(start, start + rows) for start in range(0, count, rows)])
 
 

@@ -378,7 +378,7 @@ class ParticleFit:
         self.add(others, self.intensities[chosen], self.is_decoy[chosen])
 
     def _halved(self, spots: Floats, labels: Array) -> tuple[Floats, Array]:
-        """Return the spots with the second halves of long streaks at the end, and whose those are."""
+        """Return the spots, with long streaks' second halves at the end, and whose those are."""
         if not len(self.streak_offsets):
             return spots, labels[:0]
         is_long = self.streak_offsets.any(axis=(1, 2))

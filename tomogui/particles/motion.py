@@ -88,7 +88,7 @@ class StepRule(NamedTuple):
     """Likewise for the size."""
     momentum: float
     sharpening: Floats
-    """`[camera, centre or around]`: the filter of `sharpening`, with which the moments were read."""
+    """Each camera's filter of `sharpening`, with which the moments were read."""
 
 
 @inline

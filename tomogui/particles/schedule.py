@@ -38,11 +38,8 @@ _FREE_STEPS, _PENALTY_RAMP = 2, 6
 FAINTEST, _FAINTEST_RAMP = 0.1, 9
 _SPLIT_SIGNIFICANCE = 3.0  # standard deviations
 
-_SETTLED, _NEARLY_SETTLED, FEW_NEW = (
-    0.01,
-    0.04,
-    0.1,
-)  # shares of the particles that a pass has renewed
+# Shares of the particles that a pass has renewed.
+_SETTLED, _NEARLY_SETTLED, FEW_NEW = 0.01, 0.04, 0.1
 _STALLED, _SLOW = 0.01, 0.15  # shares of the misfit that a pass has removed
 _SETBACK = 0.05  # the share by which the misfit exceeds its best, when the spots diverge
 _PURGE, _LONGEST_STRETCH = 2, 4

@@ -44,11 +44,19 @@ class Detections:
 
     def rows_of(self, tracks: Array) -> tuple[Array, Array]:
         """Return the indices of those `tracks` that are here, and their rows."""
-        if not len(self):
-            return np.zeros(0, int), np.zeros(0, int)
-        rows = np.minimum(np.searchsorted(self.tracks, tracks), len(self) - 1)
-        found = np.flatnonzero(self.tracks[rows] == tracks)
+        rows, is_here = self.nearest_rows(tracks)
+        found = np.flatnonzero(is_here)
         return found, rows[found]
+
+    def nearest_rows(self, tracks: Array) -> tuple[Array, Flags]:
+        """Return a row for each of `tracks`, and whether it is that track's.
+
+        Taking all these rows and masking them is several times faster than indexing twice.
+        """
+        if not len(self):
+            return np.zeros(len(tracks), int), np.zeros(len(tracks), bool)
+        rows = np.minimum(np.searchsorted(self.tracks, tracks), len(self) - 1)
+        return rows, self.tracks.take(rows) == tracks
 
 
 def paths_of(tracks: Array, frames: Sequence[Detections], times: Doubles) -> Paths:
@@ -56,32 +64,30 @@ def paths_of(tracks: Array, frames: Sequence[Detections], times: Doubles) -> Pat
     positions = np.zeros((len(tracks), len(frames), 3), np.float32)
     variances = np.full(positions.shape, np.inf, np.float32)
     for time, own in enumerate(frames):
-        found, rows = own.rows_of(tracks)
-        positions[found, time], variances[found, time] = own.positions[rows], own.variances[rows]
+        if len(own):
+            rows, is_here = own.nearest_rows(tracks)
+            positions[:, time] = own.positions.take(rows, 0) * is_here[:, None]
+            variances[:, time] = np.where(is_here[:, None], own.variances.take(rows, 0), np.inf)
     return Paths(np.asarray(times, float), positions, variances)
 
 
 def averaged(tracks: Array, frames: Sequence[Detections]) -> Detections:
     """Return each track as it was last seen, with its mean light, gains, size and so on."""
-    last = frames[-1]
-    sums = np.zeros((len(tracks), 4 + last.log_gains.shape[1]), np.float32)
-    places, is_decoy = np.zeros((2, len(tracks), 3), np.float32), np.zeros(len(tracks), bool)
-    for own in frames:
-        found, rows = own.rows_of(tracks)
+    sums = np.zeros((len(tracks), 4 + frames[-1].log_gains.shape[1]), np.float32)
+    last_rows, first = np.zeros(len(tracks), int), 0
+    for own in filter(len, frames):
+        rows, is_here = own.nearest_rows(tracks)
         columns = [np.ones(len(own), np.float32), np.log(own.light), own.sizes, own.significance]
-        sums[found] += np.column_stack([*columns, own.log_gains])[rows]
-        places[0, found], places[1, found] = own.positions[rows], own.variances[rows]
-        is_decoy[found] = own.is_decoy[rows]
+        sums += np.column_stack([*columns, own.log_gains]).take(rows, 0) * is_here[:, None]
+        last_rows, first = np.where(is_here, first + rows, last_rows), first + len(own)
     means: Array = sums / np.maximum(sums[:, :1], 1)
+    positions, variances, is_decoy = (
+        np.concatenate([getattr(own, name) for own in frames]).take(last_rows, 0)
+        for name in ("positions", "variances", "is_decoy")
+    )
+    light, sizes, significance = np.exp(means[:, 1]), means[:, 2], means[:, 3]
     return Detections(
-        tracks,
-        places[0],
-        places[1],
-        np.exp(means[:, 1]),
-        means[:, 4:],
-        means[:, 2],
-        means[:, 3],
-        is_decoy,
+        tracks, positions, variances, light, means[:, 4:], sizes, significance, is_decoy
     )
 
 
