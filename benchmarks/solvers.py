@@ -17,6 +17,7 @@ from tomogui.core.jobs import finish
 from tomogui.core.volume import SparseVolume
 from tomogui.experiment.loading import Experiment, load_experiment
 from tomogui.experiment.views import load_views
+from tomogui.frame_solvers.base import FrameInput
 from tomogui.frame_solvers.on_grid import GridSolver
 from tomogui.images.view import View
 from tomogui.projection.settings import ModelSettings
@@ -42,7 +43,9 @@ FULL_SIZE = {
 def our_smart(experiment: Experiment, views: list[View]) -> tuple[SparseVolume, float]:
     """Return the volume, and the moment at which the first iteration was over."""
     solver = Smart(iterations=ITERATIONS, tolerance=0)
-    solve = GridSolver(experiment.cameras, views, experiment.grid, ModelSettings(), solver)
+    solve = GridSolver(
+        FrameInput(experiment.cameras, views, experiment.grid), ModelSettings(), solver
+    )
     moments = [time.perf_counter() for step in solve.run() if step.metrics]
     return solve.volume(), moments[0]
 

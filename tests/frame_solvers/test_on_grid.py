@@ -9,6 +9,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import finish
 from tomogui.core.volume import SparseVolume
 from tomogui.frame_solvers import on_grid as grid_solve
+from tomogui.frame_solvers.base import FrameInput
 from tomogui.frame_solvers.on_grid import GridSolver
 from tomogui.projection import sensors
 from tomogui.projection.models import MODELS, form_images
@@ -33,7 +34,9 @@ def views_of(scale=1.0, points=POINTS):
 
 def start(name, views=None, model=None, **options):
     solver = parse_solver({"name": name, **options})
-    return GridSolver(CAMERAS, views or views_of(), GRID, ModelSettings(**model or {}), solver)
+    return GridSolver(
+        FrameInput(CAMERAS, views or views_of(), GRID), ModelSettings(**model or {}), solver
+    )
 
 
 def solved(*arguments, **options):

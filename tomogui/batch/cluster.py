@@ -1,4 +1,4 @@
-"""Computing the results of a batch on dask.distributed. Only this module needs Dask."""
+"""Computing the results of a batch on dask.distributed. Only this and `actors` need Dask."""
 
 import logging
 import pickle
@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import lru_cache
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -46,7 +46,7 @@ def compute_on_cluster(
     however many there are, and workers may join or leave at any time.
     """
     yield Step(f"Connecting to {scheduler}" if scheduler else "Starting the workers")
-    with _joined(scheduler) if scheduler else _started(min(workers, len(numbers))) as client:
+    with connected(min(workers, len(numbers)), scheduler) as client:
         waiting, running = deque(numbers), 0
         pickled_task = distributed.protocol.pickle.dumps(task)
         ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
@@ -69,6 +69,11 @@ def compute_on_cluster(
                 "Run the batch again to complete it.",
                 "scheduler",
             ) from error
+
+
+def connected(workers: int, scheduler: str) -> AbstractContextManager[Any]:
+    """Return the context of a Dask client: a scheduler's, or else that of so many new workers."""
+    return _joined(scheduler) if scheduler else _started(workers)
 
 
 class _Call:

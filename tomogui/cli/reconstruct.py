@@ -23,6 +23,15 @@ def reconstruct(
     scheduler: shared.Scheduler = "",
     overwrite: shared.Overwrite = False,
     quality: shared.Quality = None,
+    split_volume: Annotated[
+        bool | None,
+        typer.Option(
+            "--split-volume/--split-frames",
+            help="What the workers share. The volume is for admm-cg, admm-cg-l1 and admm-kl, and "
+            "is their default for a single frame.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Reconstruct the particles and the volume of each frame.
 
@@ -35,7 +44,8 @@ def reconstruct(
 
     run = RunSettings.parse({"workers": workers, "scheduler": scheduler, "overwrite": overwrite})
     chosen = with_solver(load_experiment(experiment), solver, iterations)
-    report = shared.run_batch(reconstruction_batch(chosen, out, frames, run), "frame", quality)
+    job = reconstruction_batch(chosen, out, frames, run, split_volume)
+    report = shared.run_batch(job, "frame", quality)
     shared.conclude(report, "frame")
 
 

@@ -84,12 +84,12 @@ def in_threads(function: Callable[..., R], *columns: Iterable[Any]) -> list[R]:
 @contextmanager
 def limited_threads(count: int) -> Iterator[None]:
     """Keep this thread's kernels, and BLAS, to `count` threads."""
-    from threadpoolctl import threadpool_limits
+    from tomogui.core.blas import blas_threads
 
     before = thread_count()
     numba.set_num_threads(max(1, min(count, numba.config.NUMBA_NUM_THREADS)))
     try:
-        with threadpool_limits(max(1, count), user_api="blas"):
+        with blas_threads(max(1, count)):
             yield
     finally:
         numba.set_num_threads(before)

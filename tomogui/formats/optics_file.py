@@ -16,7 +16,15 @@ from tomogui.optics.spline import knot_offsets
 from tomogui.optics.working_grid import WorkingGrid
 
 NAME, KIND, FORMAT = "optics.h5", "optics", 1
-_NUMBERS = ("brightness", "faintest", "gain_spread", "size_spread", "twin_radius")
+_NUMBERS = (
+    "brightness",
+    "faintest",
+    "gain_spread",
+    "size_spread",
+    "twin_radius",
+    "shot_noise",
+    "model_error",
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """What every solver of a frame is given, and what it gives back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -37,6 +37,18 @@ class Solution:
     optics: Optics | None = None
     explains_disparity: bool = False
     """Whether what looks like a fault of the calibration is the spots' shape, or shaking."""
+
+
+class Workers(Protocol):
+    """Other processes, each of which keeps one object."""
+
+    def __len__(self) -> int: ...
+
+    def creating(self, factories: Sequence[Callable[[], Any]]) -> Job[None]:
+        """Have as many workers make their objects, in place of any earlier ones."""
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Call a method of all objects at once, each with its own arguments."""
 
 
 class FrameSolver(Protocol):

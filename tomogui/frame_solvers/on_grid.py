@@ -4,51 +4,62 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.cameras.base import Camera
-from tomogui.core.arrays import Floats
+from tomogui.core.arrays import Flags, Floats
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.volume import SparseVolume
-from tomogui.frame_solvers.base import Solution
-from tomogui.images.view import View
+from tomogui.frame_solvers.base import FrameInput, Solution
+from tomogui.frame_solvers.grid_model import GridModel, learnt_model
+from tomogui.optics.model import Optics
 from tomogui.particles.peaks import peaks_of
 from tomogui.projection.models import MODELS
 from tomogui.projection.sensors import SensorOperator
 from tomogui.projection.settings import ModelSettings
-from tomogui.projection.support import lines_of_sight, peak_of, pruned_operator
+from tomogui.projection.support import lines_of_sight, peak_of
 from tomogui.solvers.admm import Admm, AdmmL1
 from tomogui.solvers.base import Problem, Solver
 from tomogui.solvers.cholesky import require_factor
 from tomogui.solvers.row_action import STORED_ROW_BYTES, Art, Mart
 from tomogui.solvers.run import Run
+from tomogui.solvers.unknowns import Unknowns
 from tomogui.solvers.vectors import dot
 
 _BYTES_PER_PIXEL = 60
 _SPARSE_SHARE = 0.003  # of the nodes survive pruning in a sparse image; 0.03 at 0.05 ppp
 _QUICKLY_PRUNED = 2**24  # voxels
+_GRID_ERROR = 0.1  # the share of a spot that positions on the grid cannot draw
+
+
+class Columns(NamedTuple):
+    """The columns that pruning has kept."""
+
+    operator: SensorOperator
+    reached: Flags
+    """The rows that any of them lights."""
+    total: int
+    shared: Unknowns | None = None
+    """What holds them, if not the operator."""
 
 
 class GridSolver:
     """Prunes when it first runs, and goes on from where it stopped in each later run."""
 
     def __init__(
-        self,
-        cameras: Sequence[Camera],
-        views: Sequence[View],
-        grid: Grid,
-        model: ModelSettings,
-        solver: Solver,
+        self, frame: FrameInput, model: ModelSettings, solver: Solver, learns: bool = False
     ) -> None:
-        self._cameras, self._views, self._grid = cameras, views, grid
-        self._model, self._solver = model, solver
+        """If it `learns`, the model takes the optics of the recording, or else of this frame."""
+        self._frame, self._views, self._grid = frame, frame.views, frame.grid
+        self._model, self._solver, self._learns = model, solver, learns
+        self._optics: Optics | None = None
         self._run: Run | None = None
         self._reached_share = 1.0
         self.stopped = ""
         """`iterations`, `converged` or `diverged`; empty before the end of a run."""
-        self.measured: dict[str, float] = {}
+        self.measured: dict[str, object] = {}
         """What was found on the way, for the record."""
 
     @property
@@ -77,21 +88,21 @@ class GridSolver:
 
     def volume(self) -> SparseVolume:
         """Return the estimate, in counts per view. Call it after a step with metrics, or a run."""
-        reach = MODELS[self._model.name].blob_reach
-        if self._run is None:
-            return SparseVolume(self._grid, np.zeros((0, 3), "f4"), np.zeros(0, "f4"), reach)
-        operator, x = self._run.estimate.operator, self._run.estimate.x
-        assert isinstance(operator, SensorOperator)
-        used = np.flatnonzero(x)
-        values = x.take(used) * np.float32(self._run.problem.x_unit)
-        return SparseVolume(self._grid, operator.points(used), values, reach)
+        volume = self._with_margins()
+        if self._optics is None:
+            return volume
+        inside = (
+            (volume.positions > -0.5) & (volume.positions < np.add(self._grid.size, -0.5))
+        ).all(axis=1)
+        return replace(volume, positions=volume.positions[inside], values=volume.values[inside])
 
     def solution(self) -> Solution:
         """Return the volume, and its peaks as the particles."""
-        volume = self.volume()
+        whole = self._with_margins()
         # Peaks are costly on a large support, so a snapshot takes the brightest points alone.
-        particles = peaks_of(volume if self.stopped else _brightest(volume))
-        return Solution(particles, volume, self.reprojected(), self.measured, self.warnings)
+        particles = peaks_of(whole if self.stopped else _brightest(whole))
+        particles = particles[self._grid.contains(particles[:, :3])]
+        return Solution(particles, self.volume(), self.reprojected(), self.measured, self.warnings)
 
     def reprojected(self) -> list[Floats]:
         """Return A x as each camera's image, in counts."""
@@ -101,49 +112,74 @@ class GridSolver:
         assert isinstance(estimate.operator, SensorOperator)
         return estimate.operator.images(estimate.projected * unit)
 
-    def _pose(self) -> Job[Problem]:
-        views = self._views
-        column_bytes = _column_bytes(self._model, self._solver)
-        if isinstance(self._solver, Admm | AdmmL1) and self._grid.count > _QUICKLY_PRUNED:
-            yield from self._try_factor(column_bytes)
-        operator = yield from pruned_operator(
-            self._cameras, views, self._grid, self._model, column_bytes
+    def _with_margins(self) -> SparseVolume:
+        reach = MODELS[self._model.name].blob_reach
+        if self._run is None:
+            return SparseVolume(self._grid, np.zeros((0, 3), "f4"), np.zeros(0, "f4"), reach)
+        points, values = self._lit_points(self._run)
+        return SparseVolume(
+            self._grid, points, values * np.float32(self._run.problem.x_unit), reach
         )
+
+    def _lit_points(self, run: Run) -> tuple[Floats, Floats]:
+        assert isinstance(run.estimate.operator, SensorOperator)
+        return run.estimate.operator.lit_points(run.estimate.x)
+
+    def _columns(self, model: GridModel) -> Job[Columns]:
+        operator = yield from model.operator(column_bytes(self._model, self._solver))
+        return Columns(operator, operator.reached_rows(), operator.shape[1])
+
+    def _pose(self) -> Job[Problem]:
+        model = GridModel(self._frame.cameras, self._views, self._grid, self._model)
+        if isinstance(self._solver, Admm | AdmmL1) and self._grid.count > _QUICKLY_PRUNED:
+            yield from self._try_factor(model)
+        if self._learns:
+            model = yield from learnt_model(self._frame, self._model)
+        views, optics = model.views, model.optics
+        operator, reached, count, shared = yield from self._columns(model)
+        self._optics = optics
         yield Step("Building the model")
         unit = float(np.mean([peak_of(view) for view in views]))
         unit = unit or max(float(np.abs(view.light).max()) for view in views) or 1.0
         pixels = np.concatenate([view.light.ravel() for view in views], dtype=np.float32)
         pixels /= unit
         # Rows that no column reaches are dropped: no x changes their misfit.
-        reached = operator.forward(np.ones(operator.shape[1], np.float32)) > 0
         everything = dot(pixels, pixels)
         pixels *= reached
         self._reached_share = dot(pixels, pixels) / everything if everything else 1.0
         counts = [int(np.count_nonzero(image)) for image in operator.images(reached)]
         variance = sum(view.noise**2 * count for view, count in zip(views, counts, strict=True))
         saturated = np.flatnonzero(np.concatenate([view.saturated.ravel() for view in views]))
-        self.measured = {"positions": operator.shape[1], "pixels": sum(counts)}
+        self.measured = {"positions": count, "pixels": sum(counts)}
+        noise = math.sqrt(variance / max(sum(counts), 1)) / unit
+        misfit, shot_noise = variance / unit**2, optics.shot_noise / unit if optics else 0.0
+        if optics:
+            misfit += shot_noise * max(float(pixels.sum(dtype=float)), 0)
+            misfit += (optics.model_error**2 + _GRID_ERROR**2) * dot(pixels, pixels)
         return Problem(
             operator,
             pixels,
             pixel_unit=unit,
-            noise=math.sqrt(variance / max(sum(counts), 1)) / unit,
-            misfit=math.sqrt(variance) / unit,
+            noise=noise,
+            misfit=math.sqrt(misfit),
             saturated=saturated if len(saturated) else None,
             sparse=True,
             lines_of_sight=partial(lines_of_sight, operator, views, unit),
+            floor=noise**2 / shot_noise if shot_noise else 0.0,
+            shared_unknowns=shared,
+            shared_columns=count if shared else 0,
         )
 
-    def _try_factor(self, column_bytes: int) -> Job[None]:
+    def _try_factor(self, model: GridModel) -> Job[None]:
         """Refuse early if the middle of the box alone needs too large a Cholesky factor.
 
         Lit pixels alone do not tell, since their light may come from outside the box.
         """
         for parts in (8, 3):
-            middle = _middle(self._grid, parts)
-            job = pruned_operator(self._cameras, self._views, middle, self._model, column_bytes)
+            middle = replace(model, grid=_middle(self._grid, parts))
+            job = middle.operator(column_bytes(self._model, self._solver))
             operator = yield from relayed(job, lambda _: Step("Sizing the factor"))
-            rows = np.count_nonzero(operator.forward(np.ones(operator.shape[1], np.float32)))
+            rows = np.count_nonzero(operator.reached_rows())
             require_factor(min(int(rows), operator.shape[1]), 4, self._solver.name)
 
     def _over_all_pixels(self, step: Step) -> Step:
@@ -164,7 +200,7 @@ def estimate_memory(
     columns = share * grid.count * MODELS[model.name].subdivision ** 3
     rows = STORED_ROW_BYTES if isinstance(solver, Art | Mart) else 0
     pixels = sum(width * height for width, height in sizes)
-    return columns * _column_bytes(model, solver) + pixels * _BYTES_PER_PIXEL + rows
+    return columns * column_bytes(model, solver) + pixels * _BYTES_PER_PIXEL + rows
 
 
 def _brightest(volume: SparseVolume, most: int = 300_000) -> SparseVolume:
@@ -184,5 +220,6 @@ def _middle(grid: Grid, parts: int) -> Grid:
     return grid.replace(x=x, y=y, z=z)
 
 
-def _column_bytes(model: ModelSettings, solver: Solver) -> int:
+def column_bytes(model: ModelSettings, solver: Solver) -> int:
+    """Return the memory that a position takes, at the peak."""
     return MODELS[model.name].column_bytes + 4 * solver.vectors

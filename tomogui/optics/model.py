@@ -43,6 +43,10 @@ class Optics:
     """The relative spread of the spots' variance between particles."""
     twin_radius: float = 0.8
     """The voxels within which two fitted particles are taken for one."""
+    shot_noise: float = 0.0
+    """The variance that a count of light adds to a pixel, in counts."""
+    model_error: float = 0.0
+    """The share of the drawn light by which it errs."""
     is_crowded: bool = False
     """Whether the frames that taught them were too dense to be solved, so that they are rough."""
     shakes: bool = False

@@ -381,7 +381,7 @@ class ParticleFit:
         """Return the spots, with long streaks' second halves at the end, and whose those are."""
         if not len(self.streak_offsets):
             return spots, labels[:0]
-        is_long = self.streak_offsets.any(axis=(1, 2))
+        is_long = np.abs(self.streak_offsets).sum(axis=(1, 2)) > 0
         halved = np.flatnonzero(is_long[labels] & (labels != NO_LABEL))
         offsets, halves = self.streak_offsets[labels[halved]].swapaxes(0, 1), spots[:, halved]
         halves[..., LIGHT] /= 2

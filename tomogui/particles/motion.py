@@ -251,7 +251,7 @@ def move_particles(
                 photons = light * precisions[camera]
                 m = max(moments[camera, n, MEAN_MODEL], f32(1e-9))
                 purity = min(light * properties[node, ENERGY] / m, one)
-                stiffness = curvature_factor(sharpening, camera, properties, node, purity)
+                stiffness = curvature_factor(sharpening, camera, properties, i64(node), purity)
                 coverage = stiffness * m / (m + floors[camera])
                 share = max(one + moments[camera, n, BY_LIGHT] / coverage, f32(0.05))
                 own = photons * coverage

@@ -82,6 +82,8 @@ def learnt_optics(schedule: Schedule) -> Optics:
         disparity=disparity,
         brightness=fit.optics.brightness * typical,
         faintest=faintest,
+        shot_noise=float(np.median(fit.images.measured_noise[:, 1])) * fit.images.unit,
+        model_error=float(np.median(fit.images.relative_errors)),
         is_crowded=schedule.is_crowded and fit.decoy_share() > _FEW_GHOSTS,
     )
 

@@ -11,7 +11,7 @@ from tomogui.projection.hybrid import HybridOperator
 from tomogui.projection.lattice import Lattice
 from tomogui.projection.sensors import SensorOperator
 from tomogui.projection.settings import ModelSettings
-from tomogui.projection.spot import SpotOperator
+from tomogui.projection.spot import SpotOperator, SpotTables
 from tomogui.projection.tomographic import TomographicOperator, default_samples
 
 MODELS: dict[str, type[SensorOperator]] = {
@@ -25,13 +25,14 @@ def build_operator(
     model: ModelSettings,
     lattice: Lattice,
     nodes: Array,
-    sigmas: Sequence[tuple[float, float]],
+    spots: Sequence[tuple[float, float]] | SpotTables,
     gains: Sequence[float],
     rows: Flags | None = None,
 ) -> SensorOperator:
-    """Return the model's A for some of its nodes. Only the spot model needs the spots' widths."""
+    """Return the model's A for some of its nodes. Only the spot model needs spots, or widths."""
     if model.name == "spot":
-        return SpotOperator(lattice, nodes, sigmas, gains, rows)
+        tables = spots if isinstance(spots, SpotTables) else SpotTables.gaussian(spots)
+        return SpotOperator(lattice, nodes, tables, gains, rows)
     kind = HybridOperator if model.name == "hybrid" else TomographicOperator
     return kind(lattice, nodes, model.samples or default_samples(lattice), gains, rows)
 

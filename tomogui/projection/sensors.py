@@ -64,6 +64,15 @@ class SensorOperator(Operator):
             points /= self.subdivision
         return points
 
+    def lit_points(self, x: Array) -> tuple[Floats, Floats]:
+        """Return the voxel coordinates and the values of the entries of x that are not zero."""
+        used = np.flatnonzero(x)
+        return self.points(used), x.take(used)
+
+    def reached_rows(self) -> Flags:
+        """Tell which pixels any column lights."""
+        return np.asarray(self.forward(np.ones(self.shape[1], np.float32)) > 0)
+
     def images(self, y: Array) -> list[Array]:
         """Return a vector of pixels as one image per camera, without copying it."""
         parts = np.split(y, self._firsts[1:-1])

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +21,21 @@ from tomogui.projection.models import MODELS, build_operator
 from tomogui.projection.pruning import LIT, UNKNOWN, fewest_views, lit_positions, penalties_of
 from tomogui.projection.sensors import SensorOperator, chunks
 from tomogui.projection.settings import ModelSettings
-from tomogui.projection.spot import pixel_shares
+from tomogui.projection.spot import SpotTables, pixel_shares
 
 _NOISE_MULTIPLE = 3.0
+_PROBES = 300_000
 # The voxel nearest to a particle may project a pixel away from it, on a third of its peak.
 _LEAST_PEAK_SHARE, _MOST_PEAK_SHARE = 0.08, 0.3
+
+
+class Extent(NamedTuple):
+    """The voxels that a model has columns for."""
+
+    margins: Array | None = None
+    """(2, 3): voxels beyond the box's low and high faces."""
+    slab: tuple[int, int] | None = None
+    """The voxels along y from which and before which to keep, if not all."""
 
 
 def peak_of(view: View) -> float:
@@ -47,10 +60,19 @@ def pruned_operator(
     grid: Grid,
     model: ModelSettings,
     column_bytes: int,
+    extent: Extent | None = None,
+    spots: SpotTables | None = None,
 ) -> Job[SensorOperator]:
     """Return A with the columns that pruning keeps; refuse if `column_bytes` each would not fit."""
-    lattice, subdivision = Lattice.of(cameras, grid), MODELS[model.name].subdivision
-    of_nodes = lattice if subdivision == 1 else Lattice.of(cameras, _finer(grid, subdivision))
+    (margins, slab), subdivision = extent or Extent(), MODELS[model.name].subdivision
+    of_nodes = lattice = Lattice.of(cameras, grid, margins)
+    if subdivision > 1:
+        finer = _finer(grid, subdivision)
+        of_nodes = Lattice.of(cameras, finer, None if margins is None else subdivision * margins)
+    if slab:
+        start, stop = of_nodes.start.copy(), of_nodes.stop.copy()
+        start[1], stop[1] = np.multiply(slab, subdivision)
+        of_nodes = replace(of_nodes, start=start, stop=stop)
     penalties = [_penalties(view, model) for view in views]
     outside = LIT if model.pruning == "none" else UNKNOWN
     blind = len(views) - fewest_views(len(views))
@@ -59,13 +81,38 @@ def pruned_operator(
     masked = np.concatenate([view.masked.ravel() for view in views])
     sigmas, gains = [view.sigma for view in views], [view.gain for view in views]
     rows = ~masked if masked.any() else None
-    operator = build_operator(model, lattice, nodes, sigmas, gains, rows)
+    operator = build_operator(model, lattice, nodes, spots or sigmas, gains, rows)
     if model.pruning != "exact":
         return operator
     yield Step("Pruning")
     dark = np.concatenate([view.light.ravel() <= 0 for view in views])
     in_the_dark = operator.adjoint(dark)
     return operator.restricted(in_the_dark <= operator.negligible_share * min(gains))
+
+
+def even_slabs(
+    cameras: Sequence[Camera],
+    views: Sequence[View],
+    grid: Grid,
+    model: ModelSettings,
+    margins: Array | None,
+    count: int,
+) -> list[tuple[int, int]]:
+    """Cut the voxels along y into at most `count` slabs, of which pruning keeps about as many."""
+    lattice = Lattice.of(cameras, grid, margins)
+    probes = np.random.default_rng(0).uniform(lattice.start, lattice.stop, (_PROBES, 3))
+    pixels, spent = np.rint(lattice.project(probes)).astype(int), np.zeros(_PROBES, int)
+    for view, (column, row) in zip(views, pixels.transpose(1, 2, 0), strict=True):
+        padded = np.pad(_penalties(view, model), 1, constant_values=UNKNOWN)
+        height, width = view.light.shape
+        spent += padded[row.clip(-1, height) + 1, column.clip(-1, width) + 1]
+    kept = probes[spent <= len(views) - fewest_views(len(views)), 1]
+    cuts = np.quantile(
+        kept if len(kept) > 20 * count else probes[:, 1], np.arange(1, count) / count
+    )
+    return list(
+        pairwise(np.unique([lattice.start[1], *cuts.astype(int), lattice.stop[1]]).tolist())
+    )
 
 
 def _penalties(view: View, model: ModelSettings) -> Array:

@@ -28,7 +28,7 @@ _ADVICE = {
     "admm-l1": _ADMM + _SPARSER,
     "admm-cg": _LARGE_ADMM,
     "admm-cg-l1": _LARGE_ADMM + _SPARSER,
-    "admm-kl": "Use it to study the Kullback–Leibler misfit of SMART with ADMM's iteration.",
+    "admm-kl": "Use it for ADMM where shot noise rules. It needs no ε.",
 }
 
 

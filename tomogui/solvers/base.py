@@ -10,6 +10,7 @@ import numpy as np
 from tomogui.core.arrays import Array
 from tomogui.core.settings import Settings, setting
 from tomogui.projection.operator import Operator
+from tomogui.solvers.unknowns import Unknowns
 from tomogui.solvers.vectors import bright_value, inverse
 
 MAX_ITERATIONS = 10_000_000
@@ -50,6 +51,16 @@ class Problem:
     """Whether nearly all of x is known to be zero, so that faded positions may be dropped."""
     lines_of_sight: Callable[[], Array] | None = None
     """Gives the geometric mean over the cameras of each position's pixels, if there are cameras."""
+    floor: float = 0.0
+    """The light whose shot noise equals the dark noise, if that is known."""
+    shared_unknowns: Unknowns | None = None
+    """ADMM's, if other processes hold them. `operator` then has no columns."""
+    shared_columns: int = 0
+
+    @property
+    def columns(self) -> int:
+        """The length of x."""
+        return self.shared_columns or self.operator.shape[1]
 
     @property
     def x_unit(self) -> float:

@@ -26,7 +26,7 @@ class Run:
         self._iterates = solver.iterate(problem)
         self.estimate = self._zero()
         has_light = problem.pixels.max(initial=0) > 0 if solver.multiplicative else self._size > 0
-        self._ended = "" if has_light and problem.operator.shape[1] else "converged"
+        self._ended = "" if has_light and problem.columns else "converged"
 
     def iterate(self, iterations: int) -> Job[str]:
         """Do up to that many more iterations; return `iterations`, `converged` or `diverged`.

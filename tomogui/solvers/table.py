@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tomogui.core.errors import TomoguiError, suggestion
-from tomogui.solvers.admm import Admm, AdmmCg, AdmmCgL1, AdmmL1
+from tomogui.solvers.admm import Admm, AdmmCg, AdmmCgL1, AdmmKl, AdmmL1
 from tomogui.solvers.auto import Auto
 from tomogui.solvers.base import SolverSettings
 from tomogui.solvers.mlos import Mlos
@@ -29,6 +29,7 @@ _KINDS: tuple[type[SolverSettings], ...] = (
     AdmmL1,
     AdmmCg,
     AdmmCgL1,
+    AdmmKl,
 )
 
 SOLVERS: dict[str, type[SolverSettings]] = {

@@ -7,12 +7,11 @@ Lengths are in voxels here, and times in any one unit.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from tomogui.core.arrays import Doubles, Flags
+from tomogui.core.blas import one_blas_thread
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.neighbours import BinnedPoints, mean_distance
 from tomogui.velocity.incompressible.learning import learn_process
@@ -82,8 +81,7 @@ def fit_flow(
 ) -> Job[Flow]:
     """Fit the flow in a box of `size` voxels. It has no valid node if the particles are too few."""
     # The patches are too small for BLAS's threads, and run side by side instead.
-    one_thread = partial(ThreadpoolController().limit, limits=1, user_api="blas")
-    return relayed(_fitting(samples, nodes, size, solids, viscosity), within=one_thread)
+    return relayed(_fitting(samples, nodes, size, solids, viscosity), within=one_blas_thread)
 
 
 def _fitting(

@@ -1,6 +1,7 @@
 """Reconstructing a range of frames into a folder."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,15 +14,18 @@ from tomogui.batch.series import (
     Report,
     RunSettings,
     WarningStep,
+    check_run,
     run_series,
     warn_of,
 )
+from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.formats.frame_file import FrameSummary, read_summary, write_frame_file
 from tomogui.formats.optics_file import LearntRecording
-from tomogui.frame_solvers.choice import needs_optics
+from tomogui.frame_solvers.base import Workers
+from tomogui.frame_solvers.choice import can_split, needs_optics
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.diagnosis import diagnose
 from tomogui.workflows.reconstruction.frame import Reconstruction
@@ -39,19 +43,21 @@ class _Frames:
     experiment: Experiment
     origins: Origins
     learnt: LearntRecording
+    workers: Workers | None = None
+    """Those that share each frame's volume."""
     has_saved: bool = False
     noun: ClassVar[str] = "frame"
     stem: ClassVar[str] = "frame"
 
     def prepared(self) -> Job["_Frames"]:
-        if not needs_optics(self.experiment.settings.solver):
+        if not needs_optics(self.experiment.settings.solver, self.experiment.settings.model):
             return self
         return replace(self, learnt=(yield from learning(self.experiment, self.learnt)))
 
     def compute(self, number: int) -> Job[tuple[Result, dict[str, Any]]]:
         # Taken first, so that an image that changes meanwhile counts as changed in the next run.
         origin = self.origins.of(number) | {"sample": identity(self.learnt)}
-        result = yield from Reconstruction(self.experiment, number, self.learnt).run()
+        result = yield from Reconstruction(self.experiment, number, self.learnt, self.workers).run()
         optics = result.optics if self.experiment.frame_count == 1 else None
         return replace(result, recorded=(), reprojected=(), optics=optics), origin
 
@@ -96,16 +102,42 @@ def check_up_to_date(
 
 
 def reconstruction_batch(
-    experiment: Experiment, folder: Path, frames: str | Sequence[int], run: RunSettings
+    experiment: Experiment,
+    folder: Path,
+    frames: str | Sequence[int],
+    run: RunSettings,
+    split_volume: bool | None = None,
 ) -> Job[Report]:
     """Write a frame file for each of `frames` that `folder` does not hold yet."""
     numbers = parse_range(frames, experiment.frame_count)
     yield Step("Checking the experiment")
-    check_experiment(experiment, 0 if run.scheduler else min(run.workers, len(numbers)))
+    is_split = _is_split(experiment, len(numbers), run, split_volume)
+    processes = 1 if is_split else min(run.workers, len(numbers))
+    check_experiment(experiment, 0 if run.scheduler else processes)
     notes = yield from warning_of_faults(experiment)
     series = _Frames(experiment, Origins(experiment), planned_recording(experiment, folder))
-    report = yield from run_series(series, numbers, folder, run, series.prepared)
+    with ExitStack() as stack:
+        if is_split:
+            from tomogui.batch.actors import Actors
+
+            series.workers = actors = stack.enter_context(Actors(run.workers, run.scheduler))
+            yield from actors.connecting()
+            run = RunSettings(overwrite=run.overwrite)
+        report = yield from run_series(series, numbers, folder, run, series.prepared)
     return replace(report, warnings=(*notes, *report.warnings))
+
+
+def _is_split(experiment: Experiment, frames: int, run: RunSettings, asked: bool | None) -> bool:
+    """Tell whether the workers share each frame's volume, and not the frames."""
+    check_run(run)
+    is_possible = can_split(experiment.settings.solver) and bool(run.scheduler or run.workers > 1)
+    if asked and not is_possible:
+        raise TomoguiError(
+            "split_volume: it takes workers or a scheduler, and the solver 'admm-cg', 'admm-cg-l1' "
+            "or 'admm-kl'.",
+            "split_volume",
+        )
+    return is_possible and (frames == 1 if asked is None else asked)
 
 
 def warning_of_faults(experiment: Experiment) -> Job[list[str]]:
@@ -125,6 +157,7 @@ def reconstruct_batch(
     workers: int = 1,
     scheduler: str = "",
     overwrite: bool = False,
+    split_volume: bool | None = None,
 ) -> Report:
     """Write a file for each frame, as `tomogui reconstruct` does. Finished frames are kept.
 
@@ -141,6 +174,9 @@ def reconstruct_batch(
         The address of a Dask scheduler, on whose workers to compute instead.
     overwrite : bool
         Replace results that came from other input or settings, or from another version.
+    split_volume : bool, optional
+        The workers share each frame's volume, and not the frames. This is for `admm-cg`,
+        `admm-cg-l1` and `admm-kl`, with which it is the default for a single frame.
 
     Returns
     -------
@@ -154,5 +190,6 @@ def reconstruct_batch(
     """
     run = RunSettings.parse({"workers": workers, "scheduler": scheduler, "overwrite": overwrite})
     return warn_of(
-        finish(reconstruction_batch(loaded(experiment), Path(out), frames, run)), "frame"
+        finish(reconstruction_batch(loaded(experiment), Path(out), frames, run, split_volume)),
+        "frame",
     )

@@ -18,7 +18,7 @@ from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.experiment.views import load_views
 from tomogui.formats.optics_file import LearntRecording
-from tomogui.frame_solvers.base import FrameInput, FrameSolver
+from tomogui.frame_solvers.base import FrameInput, FrameSolver, Workers
 from tomogui.frame_solvers.choice import needs_optics, start_solver
 from tomogui.images.view import View
 from tomogui.workflows.reconstruction.checks import DISAGREEMENT, check_experiment, remarks_on
@@ -92,12 +92,17 @@ def warm_up() -> Job[None]:
 class Reconstruction:
     """A frame being solved. Each run goes on from where the last one ended or was cancelled.
 
-    Without `learnt`, the recording is learnt first.
+    Without `learnt`, the recording is learnt first. `workers` share the volume, if the solver can.
     """
 
     def __init__(
-        self, experiment: Experiment, frame: int, learnt: LearntRecording | None = None
+        self,
+        experiment: Experiment,
+        frame: int,
+        learnt: LearntRecording | None = None,
+        workers: Workers | None = None,
     ) -> None:
+        self._workers = workers
         self._experiment, self._frame, self._learnt = experiment, frame, learnt
         self._views: list[View] = []
         self._solver: FrameSolver | None = None
@@ -129,7 +134,7 @@ class Reconstruction:
         learnt = self._learnt
         if learnt is None and experiment.frame_count > 1:
             learnt = planned_recording(experiment)
-            if needs_optics(settings.solver):
+            if needs_optics(settings.solver, settings.model):
                 learnt = yield from learning(experiment, learnt)
         started = perf_counter()
         views = self._views = load_views(experiment, self._frame, learnt.sample if learnt else None)
@@ -147,7 +152,7 @@ class Reconstruction:
         optics = learnt.optics_of(lit) if learnt and experiment.frame_count > 1 else None
         rig, own = [experiment.cameras[c] for c in lit], [views[c] for c in lit]
         frame = FrameInput(rig, own, experiment.grid, optics)
-        return start_solver(frame, len(views), settings.solver, settings.model)
+        return start_solver(frame, len(views), settings.solver, settings.model, self._workers)
 
     def _lit_cameras(self) -> list[int]:
         return [camera for camera, view in enumerate(self._views) if view.brightness]

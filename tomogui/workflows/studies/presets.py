@@ -12,6 +12,9 @@ STUDY_TITLES = {
     "admm-l1": "ADMM with and without ℓ1",
     "variants-clean": "SIRT and SMART variants, no noise",
     "variants-noisy": "SIRT and SMART variants, with noise",
+    "conference-clean": "The variants at the published size, no noise",
+    "conference-noisy": "The variants at the published size, with noise",
+    "conference-admm": "ADMM beside the SMART family, at the published size",
 }
 OPTICAL_PRESET = "optical"
 """The study of optical tomography, which has settings of its own."""
@@ -19,6 +22,15 @@ OPTICAL_PRESET = "optical"
 _VARIANTS = [
     f"{a}{name}{l1}" for name in ("sirt", "smart") for a in ("", "a-") for l1 in ("", "-l1")
 ]
+# 4 × 41² = 6,724 pixels and 62 × 62 × 26 = 99,944 unknowns. The box fills the images as before.
+_CONFERENCE_SIZE = {
+    "size": (31, 31, 13),
+    "sensor": (41, 41),
+    "pixel_size": 10 / 41,
+    "distance": 28,
+}
+# The papers disagree on which of the middle two is which.
+_FIRST_STEPS = {"smart": 0.1, "smart-l1": 0.4, "a-smart": 0.05, "a-smart-l1": 0.8}
 
 
 def study_preset(name: str) -> StudySettings:
@@ -32,7 +44,14 @@ def study_preset(name: str) -> StudySettings:
         return _admm_paper(["smart", "a-smart", "admm"])
     if name == "admm-l1":
         return _admm_paper(["admm", "admm-l1", "admm-cg", "admm-cg-l1"])
-    return _conference_papers(noise=0.1 if name == "variants-noisy" else 0)
+    variants = _conference_papers(noise=0 if name.endswith("clean") else 0.1)
+    if name.startswith("variants"):
+        return variants
+    published = variants.replace(scene=variants.scene.changed(_CONFERENCE_SIZE))
+    if name == "conference-admm":
+        names = ["smart", "smart-l1", "a-smart", "a-smart-l1", "admm", "admm-cg"]
+        return published.replace(solvers=list(map(_with_published_steps, names)), iterations=50)
+    return published.replace(solvers=list(map(_with_published_steps, _VARIANTS)))
 
 
 def _admm_paper(names: list[str]) -> StudySettings:
@@ -63,6 +82,12 @@ def _conference_papers(noise: float) -> StudySettings:
             "scene": scene_preset("published").changed({"proportional_noise": noise}),
         }
     )
+
+
+def _with_published_steps(name: str) -> dict[str, Any]:
+    if name.startswith("admm"):
+        return _solver(name) | {"relaxation": 1}
+    return _solver(name) | {"step_rule": "armijo", "relaxation": _FIRST_STEPS.get(name, 1)}
 
 
 def _solver(name: str) -> dict[str, Any]:
