@@ -16,15 +16,8 @@ from tomogui.optics.spline import knot_offsets
 from tomogui.optics.working_grid import WorkingGrid
 
 NAME, KIND, FORMAT = "optics.h5", "optics", 1
-_NUMBERS = (
-    "brightness",
-    "faintest",
-    "gain_spread",
-    "size_spread",
-    "twin_radius",
-    "shot_noise",
-    "model_error",
-)
+_NUMBERS = ("brightness", "faintest", "gain_spread", "size_spread", "twin_radius")
+_OPTIONAL_NUMBERS = ("shot_noise", "model_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +53,10 @@ def write_optics_file(learnt: LearntRecording, path: Path) -> None:
             return
         hdf5.write_json(file, "grid", optics.grid.model_dump())
         file.attrs.update(
-            {name: getattr(optics, name) for name in (*_NUMBERS, "shakes", "is_crowded")}
+            {
+                name: getattr(optics, name)
+                for name in (*_NUMBERS, *_OPTIONAL_NUMBERS, "shakes", "is_crowded")
+            }
         )
         for name in ("margins", "gains", "disparity", "signal_to_noise"):
             file[name] = getattr(optics, name)
@@ -93,6 +89,7 @@ def _optics(file: h5py.File, cameras: tuple[int, ...], path: Path) -> Optics:
     if not all(0 < len(own) <= spots.QUARTIC and own.shape[1:] in squares for own in tables):
         raise ValueError("a spot has an unknown size")
     numbers = {name: float(file.attrs[name]) for name in _NUMBERS}
+    numbers |= {name: float(file.attrs.get(name, 0)) for name in _OPTIONAL_NUMBERS}
     margins = read("margins", 2, 3, dtype=np.int64)
     guesses = [SpotGuess(read(f"{g}/covariance", 2, 2), read(f"{g}/separation", 2)) for g in groups]
     positive = [numbers["brightness"], numbers["faintest"], *margins.ravel()]

@@ -27,7 +27,7 @@ Tiles = Callable[[float], Iterator[tuple[Array, Doubles]]]
 """Yields parts of Jᵀ as rising voxels and their rows, without the rows below a given norm."""
 
 # Curvature counts from this share of the prior's, taken at the voxels where the prior is weak.
-_NEGLIGIBLE_SHARE = 0.01
+_NEGLIGIBLE_SHARE = 0.05
 _WEAK_QUANTILE = 0.01
 _SPARE = 4.0  # The prior may weaken this much before the Hessian is built again.
 _ROW_CUT = 0.1  # of the root of the negligible curvature
@@ -87,7 +87,7 @@ class CompressedHessian:
         is_coarse = negligible > _LEAST_IN_SINGLE_PRECISION * self.diagonal().mean()
         tiles = self._tiles(_ROW_CUT * negligible**0.5)
         upper = yield from _upper_triangle(tiles, self._size, np.float32 if is_coarse else float)
-        self._diagonal = upper.diagonal().copy()
+        self._diagonal = upper.diagonal().astype(float)
         if negligible > _LEAST_NEGLIGIBLE * self._diagonal.mean():
             self._columns, self._pivots = _pivoted_cholesky(upper, negligible)
             if len(self._pivots) <= _HIGHEST_RANK_SHARE * self._size:
@@ -182,9 +182,9 @@ class _BlockTridiagonal:
 
 def _upper_triangle(
     tiles: Iterator[tuple[Array, Doubles]], size: int, precision: type
-) -> Job[Doubles]:
-    """Return the sum of the tiles' products, each of which is taken in that `precision`."""
-    upper = np.zeros((size, size))
+) -> Job[Array]:
+    """Return the sum of the tiles' products, in that `precision`."""
+    upper: Array = np.zeros((size, size), precision)
     room: Array = np.empty(0, precision)
     one: Array = np.ones(1, precision)
     zero = 0 * one
@@ -203,24 +203,34 @@ def _upper_triangle(
     return upper
 
 
-def _pivoted_cholesky(upper: Doubles, negligible: float) -> tuple[Doubles, Doubles]:
+def _pivoted_cholesky(upper: Array, negligible: float) -> tuple[Doubles, Doubles]:
     """Return U, and the falling pivots of its columns. `upper` is used up."""
     size = len(upper)
     order, rank, failed = (np.zeros(count, np.intc) for count in (size, 1, 1))
-    work = np.empty(2 * size)
-    call_fortran("lapack", "dpstrf", "L", size, upper, size, order, rank, negligible, work, failed)
+    work, least = np.empty(2 * size, upper.dtype), np.full(1, negligible, upper.dtype)
+    routine = "spstrf" if upper.dtype == np.float32 else "dpstrf"
+    call_fortran("lapack", routine, "L", size, upper, size, order, rank, least, work, failed)
     columns = np.empty((size, rank[0]))
     for first in range(0, size, 256):  # A transpose in parts stays in the cache.
         columns[order[first : first + 256] - 1] = upper[: rank[0], first : first + 256].T
-    return columns, upper.diagonal()[: rank[0]] ** 2
+    return columns, upper.diagonal()[: rank[0]].astype(float) ** 2
 
 
 @kernel
-def _add_upper(product: Array, voxels: Array, upper: Doubles) -> None:
+def _add_upper(product: Array, voxels: Array, upper: Array) -> None:
+    # The voxels lie in runs, whose entries can be added as vectors.
+    ends, runs = np.empty(len(voxels), np.int64), 0
+    for j in range(1, len(voxels) + 1):
+        if j == len(voxels) or voxels[j] != voxels[j - 1] + 1:
+            ends[runs], runs = j, runs + 1
     for i in range(len(voxels)):
-        target, source, others = upper[voxels[i]], product[i, i:], voxels[i:]
-        for j in range(len(others)):
-            target[np.uint64(others[j])] += source[j]
+        row, source, first = upper[voxels[i]], product[i], i
+        for run in range(runs):
+            if ends[run] > i:
+                shift = voxels[first] - first
+                for j in range(first, ends[run]):
+                    row[np.uint64(j + shift)] += source[np.uint64(j)]
+                first = ends[run]
 
 
 @kernel

@@ -22,6 +22,7 @@ from tomogui.optical.priors import QuadraticPrior, TotalVariation
 
 LEAST_NOISE = 1e-7
 _HALVINGS = 10
+_LARGE_DRIFT = 3.0  # times as far may a large medium move, whose Jacobian costs many steps
 BENDS = 8
 MOST_DENSE_VOXELS = 1600
 """Above this, the Hessian of transmitted light is compressed."""
@@ -66,6 +67,7 @@ class Linearised:
 
     def follow(self, x: Doubles, value: Value, drift: float = 0.0) -> Job[None]:
         """Linearise anew, unless the medium has moved by less than `drift` of its contrast."""
+        drift *= _LARGE_DRIFT if x.size > MOST_DENSE_VOXELS else 1
         if self._origin is None or not is_settled(x, self._origin, drift):
             self._origin, self._value = x, value
             diagonal = self.hessian.diagonal().copy()
