@@ -23,7 +23,7 @@ WORK = ROOT / "build"
 DIST = ROOT / "dist"
 ENVIRONMENT = ROOT / ".venv-build"  # Its own, so that nothing a developer installed is shipped.
 
-MAX_DEB_BYTES = 200_000_000
+MAX_DEB_BYTES = 230_000_000
 
 _CONTROL = """\
 Package: tomogui
@@ -43,6 +43,7 @@ Description: tomographic PIV and optical tomography
 def freeze() -> Path:
     """Return the folder of the frozen program."""
     python = prepare_environment(ENVIRONMENT, ["cluster", "installer"])
+    _run(python, RECIPES / "shipped_kernels.py", _emptied(WORK / "kernels"))
     places = ["--workpath", WORK / "pyinstaller", "--distpath", WORK / "frozen"]
     options = ["--noconfirm", "--clean", "--log-level", "WARN"]
     _run(python, "-m", "PyInstaller", *options, *places, RECIPES / "tomogui.spec")
@@ -74,7 +75,7 @@ def debian_package(program: Path) -> Path:
     (tree / "DEBIAN").mkdir()
     (tree / "DEBIAN/control").write_text(control)
     package = DIST / f"tomogui_{VERSION}_{architecture}.deb"
-    # zstd is several times faster, but comes within 3% of the limit.
+    # zstd is several times faster, but makes the package a tenth larger.
     _run("dpkg-deb", "--root-owner-group", "-Zxz", "-z2", "--build", tree, package)
     if package.stat().st_size > MAX_DEB_BYTES:
         sys.exit(f"{package} is over {MAX_DEB_BYTES / 1e6:.0f} MB. See packaging/contents.py.")

@@ -20,7 +20,11 @@ codecs = [name for name in collect_submodules("imagecodecs") if name not in EXCL
 analysis = Analysis(
     [str(ROOT / "packaging" / "frozen" / "entry.py")],
     hiddenimports=["kernel_cache", *own_modules(), *codecs],
-    datas=[(str(ROOT / name), f"tomogui/_data/{name}") for name in ("resources", "docs")],
+    datas=[
+        *((str(ROOT / name), f"tomogui/_data/{name}") for name in ("resources", "docs")),
+        (str(ROOT / "build" / "kernels"), "tomogui/_data/kernels"),
+        (str(ROOT / "tomogui" / "core" / "kernels.json"), "tomogui/core"),
+    ],
     excludes=EXCLUDED_MODULES,
     hooksconfig={"matplotlib": {"backends": ["Agg", "SVG", "PDF"]}},
     module_collection_mode={"tomogui": "py"},

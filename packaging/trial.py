@@ -86,12 +86,15 @@ class User:
         return {path: path.stat().st_mtime_ns for path in self.home.rglob("*.nbc")}
 
 
-def reconstruct_a_scene(user: User) -> None:
+def reconstruct_a_scene(user: User, ships_kernels: bool = False) -> None:
     """The particles must be the true ones, and a second folder must not compile anything."""
     user.run(f"synthesize --out scene {_SCENE} --overwrite")
     user.run("reconstruct scene/experiment.toml --out first --frames 0:1")
     compiled = user.kernels()
-    user.expect(compiled, "no kernel was kept in the user's cache")
+    if ships_kernels:
+        user.expect(not compiled, f"it compiled {[path.name for path in compiled]}")
+    else:
+        user.expect(compiled, "no kernel was kept in the user's cache")
     user.run("reconstruct experiment.toml --out ../second --frames 0:1", folder="scene")
     user.expect(user.kernels() == compiled, "kernels compiled again in another working directory")
     _expect_true_particles(user, "second", 0)
@@ -103,6 +106,19 @@ def run_a_batch(user: User) -> None:
     user.run("reconstruct scene/experiment.toml --out batch --workers 2")
     for frame in range(4):
         _expect_true_particles(user, "batch", frame)
+
+
+def track_to_pressure(user: User) -> None:
+    """The tracks must hold the true particles, and their field a pressure."""
+    user.run(f"synthesize --out scene {_SCENE} --overwrite")
+    user.run("track scene/experiment.toml --dt 1ms --out tracks --overwrite")
+    _expect_true_particles(user, "tracks", 1)
+    user.run("assimilate tracks --frames 1:2 --density 998 --out fitted --overwrite")
+    user.run("export fitted/velocity_000001.h5 fitted.csv")
+    rows = list(csv.DictReader((user.home / "fitted.csv").read_text(encoding="utf-8").splitlines()))
+    column = next((name for name in rows[0] if name.startswith(("p", "P"))), "")
+    pressures = {row.get(column) for row in rows} - {None, "", "nan"}
+    user.expect(len(pressures) > len(rows) / 2, "the field has no pressure")
 
 
 def use_every_library(user: User) -> None:

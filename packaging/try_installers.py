@@ -20,7 +20,7 @@ def try_archive(folder: Path) -> None:
     subprocess.run(["chmod", "-R", "a-w", place], check=True)
     program = place / f"tomogui-{VERSION}" / "tomogui"
     user = trial.User(program, folder / "home", unprivileged=True)
-    trial.reconstruct_a_scene(user)
+    trial.reconstruct_a_scene(user, ships_kernels=_has_shipped_processor())
     trial.run_a_batch(user)
     trial.use_every_library(user)
     trial.open_the_window(user)
@@ -36,12 +36,16 @@ def try_debian_package(folder: Path) -> None:
     try:
         files = subprocess.check_output(["dpkg", "--listfiles", "tomogui"], text=True).splitlines()
         program = Path(shutil.which("tomogui", path="/usr/bin") or "it is not on the PATH")
-        trial.User(program, folder / "deb", unprivileged=True).run("synthesize --out scene")
+        trial.track_to_pressure(trial.User(program, folder / "deb", unprivileged=True))
         subprocess.run([program, "--version"], check=True)  # Root could write into /opt.
     finally:
         subprocess.run([*apt, "remove", "tomogui"], check=True)
     if left := [name for name in files if "tomogui" in name and Path(name).exists()]:
         sys.exit(f"FAILED: removing the package left {left[0]}")
+
+
+def _has_shipped_processor() -> bool:
+    return {"avx2", "fma", "bmi2", "movbe"} <= set(Path("/proc/cpuinfo").read_text().split())
 
 
 def _built(pattern: str) -> Path:

@@ -14,5 +14,6 @@ if __name__ == "__main__":
     multiprocessing.freeze_support()  # A worker process never returns from here.
 
     from tomogui.cli.app import main
+    from tomogui.core.precompile import HELPER_VARIABLE, run_helper
 
-    main()
+    (run_helper if HELPER_VARIABLE in os.environ else main)()

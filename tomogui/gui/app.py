@@ -38,8 +38,10 @@ def run(path: Path | None = None, example: bool = False) -> int:
     signal.signal(signal.SIGINT, lambda *_: app.exit(128 + signal.SIGINT))
     Checkup(window.document)
     window.show()
-    if path or example:
-        QTimer.singleShot(0, window, (lambda: window.open(path)) if path else window.open_example)
+    if path:
+        QTimer.singleShot(0, window, lambda: window.open(path))
+    elif example:
+        QTimer.singleShot(0, window, window.open_tracked_example)
     QTimer.singleShot(_MILLISECONDS_BEFORE_WARM_UP, window, lambda: warm_up(window))
     code = app.exec()
     sys.excepthook = sys.__excepthook__

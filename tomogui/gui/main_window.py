@@ -140,6 +140,15 @@ class MainWindow(QMainWindow):
         if self._may_replace():
             self.show_page("reconstruct", lambda page: page.run_example())
 
+    def open_tracked_example(self) -> None:
+        """Reconstruct the example, and go on to its tracks and fields unless the user moves on."""
+
+        def go_on() -> None:
+            if self.current_key == "reconstruct" and self.document.name == "Example":
+                self.show_page("process", lambda page: page.run_example())
+
+        self.show_page("reconstruct", lambda page: page.run_example(go_on))
+
     def open_folder(self) -> None:
         """Ask for a project's folder, or one of results, and open it."""
         if folder := dialogs.choose_folder(self, "Open the folder of a project or of results"):

@@ -143,7 +143,7 @@ def holds_scene(folder: Path) -> bool:
 
 def example_experiment(folder: Path) -> Job[Experiment]:
     """Write the built-in example. It is computed, so the program ships no images."""
-    return synthesis(scene_preset("example"), folder, overwrite=True)
+    return synthesis(scene_preset("example").changed({"frames": 6}), folder, overwrite=True)
 
 
 def _write_frame(scene: Scene, frame: Frame, folder: Path) -> Iterator[Array]:

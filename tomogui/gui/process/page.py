@@ -35,6 +35,7 @@ from tomogui.workflows.process.state import RunState, read_state
 from tomogui.workflows.process.verdicts import STAGES, ProcessStep
 
 _ABOUT = "Give the time step, and press Process. All else is measured from the images."
+_EXAMPLE_SECONDS = 0.001
 
 
 class ProcessPage(SplitPage):
@@ -88,6 +89,13 @@ class ProcessPage(SplitPage):
         self.copy.setEnabled(self.document.experiment is not None)
         if not self.dt.text():
             self.dt.setFocus()
+
+    def run_example(self) -> None:
+        """Process the built-in example, whose cameras and box are exact, in a temporary folder."""
+        self.document.set("dt", _EXAMPLE_SECONDS, "change the time step")
+        self.folder.set_value(self.document.new_folder("processed"))
+        self.form.set_values({"self_calibrate": False, "fit_box": False, "density": 998.0})
+        self.bar.run_button.click()
 
     def _prepare(self, run: RunSettings) -> Work | None:
         self.dt.required()

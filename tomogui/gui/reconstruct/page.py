@@ -63,6 +63,7 @@ class ReconstructPage(SplitPage):
         self.footer.addLayout(row(self.preview, self.more, self.more_count))
         self.footer.addLayout(row(self.files.export, self.copy))
         self.content.addWidget(self.results)
+        self._after_example: Callable[[], None] | None = None
         self._connect()
         self.queue.offer_options(self.solver.name)
         self._show_buttons()
@@ -86,11 +87,12 @@ class ReconstructPage(SplitPage):
     def is_busy(self) -> bool:
         return super().is_busy() or self.files.writer.running
 
-    def run_example(self) -> None:
-        """Make the built-in example, open it and reconstruct it."""
+    def run_example(self, then: Callable[[], None] | None = None) -> None:
+        """Make the built-in example, open it and reconstruct it. `then` follows a success."""
         from tomogui.workflows.synthesize import example_experiment
 
         self.document.start(name="Example")
+        self._after_example = then
         self.bar.run_with(lambda: example_experiment(self.document.new_folder("example")))
 
     def open_result(self, path: Path) -> None:
@@ -186,7 +188,10 @@ class ReconstructPage(SplitPage):
             if not self._active.is_preview:
                 note = f"{len(outcome.particles):,} particles"
                 self.document.set_note("reconstruct", note, self._inputs)
+            then = self._after_example
             self._end(lambda run: run.conclude(outcome))
+            if then:
+                then()
 
     def _take_failure(self, error: TomoguiError) -> None:
         def fail(run: ListedRun) -> None:
@@ -205,6 +210,7 @@ class ReconstructPage(SplitPage):
         self._end(cancel)
 
     def _end(self, settle: Callable[[ListedRun], None]) -> None:
+        self._after_example = None
         if self._active:
             settle(self._active)
         self.results.show_runs()

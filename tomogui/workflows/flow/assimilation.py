@@ -16,6 +16,7 @@ from tomogui.batch.series import Outcome, OutdatedError, Report, RunSettings, ru
 from tomogui.core.arrays import Flags
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, finish
+from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
 from tomogui.formats.frame_file import load_result, read_summary
 from tomogui.formats.solid_mask import read_solid_mask
@@ -147,6 +148,7 @@ def assimilation_batch(
     run: RunSettings,
 ) -> Job[Report]:
     """Write a velocity file for each of `frames` that `out` does not hold yet."""
+    expect_jobs("pressure")
     present = series_files(folder, "frame")
     if not present:
         raise TomoguiError(

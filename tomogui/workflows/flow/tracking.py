@@ -12,6 +12,7 @@ from tomogui.batch.series import Failure, Report, RunSettings, warn_of
 from tomogui.core.durations import time_step
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step, finish
+from tomogui.core.precompile import expect_jobs
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.workflows.flow.track_blocks import (
     FEWEST_FRAMES,
@@ -92,6 +93,7 @@ def tracking_batch(
         experiment = experiment.with_settings(double_frame=double_frame)
     experiment = experiment.with_settings(solver={})  # Tracking has one way to solve.
     numbers = _frames_to_track(experiment, frames)
+    expect_jobs("tracks", "frame", "recording")
     yield Step("Checking the experiment")
     planned = planned_recording(experiment, folder)
     blocks = blocks_of(numbers, experiment.settings.double_frame)

@@ -27,6 +27,7 @@ from tomogui.core.errors import TomoguiError, TomoguiWarning
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
 from tomogui.core.jobs import Job, finish
+from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
 from tomogui.formats.frame_file import FrameSummary, read_particles, read_summary
 from tomogui.formats.hdf5 import file_version
@@ -199,6 +200,7 @@ def measuring_batch(
     run: RunSettings,
 ) -> Job[Report]:
     """Write a velocity file for each pair within `frames` that `out` does not hold yet."""
+    expect_jobs("velocity")
     pairing = pairing.settled()
     pairs = pairing.pairs(frames)
     if summary := pairing.first_summary():

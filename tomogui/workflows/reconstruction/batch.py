@@ -28,7 +28,7 @@ from tomogui.frame_solvers.base import Workers
 from tomogui.frame_solvers.choice import can_split, needs_optics
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.diagnosis import diagnose
-from tomogui.workflows.reconstruction.frame import Reconstruction
+from tomogui.workflows.reconstruction.frame import Reconstruction, expect_reconstruction
 from tomogui.workflows.reconstruction.learning import (
     identity,
     keep_recording,
@@ -110,6 +110,7 @@ def reconstruction_batch(
 ) -> Job[Report]:
     """Write a frame file for each of `frames` that `folder` does not hold yet."""
     numbers = parse_range(frames, experiment.frame_count)
+    expect_reconstruction(experiment)
     yield Step("Checking the experiment")
     is_split = _is_split(experiment, len(numbers), run, split_volume)
     processes = 1 if is_split else min(run.workers, len(numbers))

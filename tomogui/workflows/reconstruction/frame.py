@@ -14,6 +14,7 @@ import numpy as np
 from tomogui.core.errors import TomoguiWarning
 from tomogui.core.instant import Instant
 from tomogui.core.jobs import Job, Step, finish
+from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.experiment.views import load_views
@@ -78,6 +79,16 @@ def with_solver(experiment: Experiment, name: str | None, iterations: int | None
     return experiment.with_settings(solver=table) if table else experiment
 
 
+def expect_reconstruction(experiment: Experiment) -> None:
+    """Name the kernels that `auto` will need, so that a first run can compile them on all cores."""
+    if experiment.settings.solver.name == "auto":
+        jobs = {
+            "recording": experiment.frame_count > 1,
+            "scores": bool(experiment.settings.truth),
+        }
+        expect_jobs(*(name for name, is_due in jobs.items() if is_due), "frame")
+
+
 def warm_up() -> Job[None]:
     """Compile, or load, the kernels of the default solver, by running it on a tiny scene."""
     from tomogui.workflows.synthesize import synthesize
@@ -130,6 +141,7 @@ class Reconstruction:
     def _prepare(self) -> Job[FrameSolver]:
         experiment, settings = self._experiment, self._experiment.settings
         experiment.check_frame(self._frame)
+        expect_reconstruction(experiment)
         yield Step("Measuring the images")
         learnt = self._learnt
         if learnt is None and experiment.frame_count > 1:
