@@ -6,9 +6,9 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-from benchmarks.harness import SHARED
+from benchmarks.harness import announce_scenes, skipping
 
-_SLOW = {"published", "recordings", "tracking"}  # Each is long, so it runs only when named.
+_SLOW = {"kills", "published", "recordings", "release", "tracking"}  # They run only when named.
 
 
 def main() -> None:
@@ -21,12 +21,11 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"no benchmark {', '.join(unknown)}; choose from {', '.join(known)}")
-    if not (SHARED / "tools").is_dir():
-        print(f"Skipped: the scenes and scores come from {SHARED}, which is absent.")
-        return
+    announce_scenes()
     with tempfile.TemporaryDirectory() as work:
         for name in arguments.names or [name for name in known if name not in _SLOW]:
-            import_module(f"benchmarks.{name}").run(Path(work), arguments.quick)
+            with skipping():
+                import_module(f"benchmarks.{name}").run(Path(work), arguments.quick)
 
 
 main()

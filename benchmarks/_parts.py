@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.harness import SHARED, Run, run_tomogui, shared_tool
+from benchmarks.harness import Run, announce_scenes, run_tomogui, shared_path, shared_tool, skipping
 
 QUICK_SCENE = "--size 64 64 32 --frames 5"
 REACHES = {"cavity": 20, "splitter": 30}
@@ -47,7 +47,7 @@ class Bench:
 
     def real(self, name: str) -> Path:
         """Return a real recording's experiment file, after volume self-calibration."""
-        folder, refined = SHARED / "data" / name, self.work / f"{name}.toml"
+        folder, refined = shared_path("data", name), self.work / f"{name}.toml"
         if (folder / "refined.toml").exists():
             return folder / "refined.toml"
         if not refined.exists():
@@ -102,10 +102,10 @@ def main(parts: Parts, description: str | None) -> None:
     asked = parser.parse_args()
     if unknown := set(asked.parts) - set(parts):
         parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(parts)}")
-    if not (SHARED / "tools").is_dir():
-        parser.error(f"the scenes and scores come from {SHARED}, which is absent")
+    announce_scenes()
     with tempfile.TemporaryDirectory() as temporary:
         work = (asked.work or Path(temporary)).absolute()
         work.mkdir(parents=True, exist_ok=True)
         for name in asked.parts or parts:
-            parts[name](Bench(work, asked.quick, asked.seeds, asked.rows))
+            with skipping():
+                parts[name](Bench(work, asked.quick, asked.seeds, asked.rows))

@@ -8,24 +8,32 @@ import tifffile
 from scipy.spatial import KDTree
 
 import tomogui
-from benchmarks.harness import SHARED, make_scene, print_table, run_tomogui, shared_tool
+from benchmarks.harness import (
+    make_scene,
+    print_table,
+    run_tomogui,
+    shared_path,
+    shared_tool,
+    skipping,
+)
 from tests.cameras.target import scenes
 from tests.cameras.target.scenes import Lens
 from tomogui.cameras.base import Camera
 from tomogui.cameras.geometry import triangulate
 from tomogui.core.arrays import Doubles
 
-DATA = SHARED / "data"
 Row = list[object]
 _SPARSE = "--size 700 500 500 --ppp 0.001 --psf 1.6 --noise 3 --lab --seed 3"
 
 
 def run(work: Path, quick: bool) -> None:
     """Print the tables of docs/calibration.md."""
-    header = ["Input", "RMS of all marks (px), by camera", "Seconds"]
-    print_table("Marks", header, (_fitted(work, *case) for case in _cases()[: 1 if quick else 3]))
-    header = ["Input", "Result", "Seconds"]
-    print_table("Photographs", header, [_block(work)] if quick else _photographs(work))
+    with skipping():
+        header = ["Input", "RMS of all marks (px), by camera", "Seconds"]
+        cases = _cases()[: 1 if quick else 3]
+        print_table("Marks", header, (_fitted(work, *case) for case in cases))
+        header = ["Input", "Result", "Seconds"]
+        print_table("Photographs", header, [_block(work)] if quick else _photographs(work))
     header = ["Target", "From the true cameras (px RMS), by camera", "Seconds"]
     print_table("Rendered targets", header, _rendered(work, quick))
     header = ["Input", "Disparity", "Result", "Seconds"]
@@ -34,11 +42,14 @@ def run(work: Path, quick: bool) -> None:
 
 
 def _cases() -> list[tuple[str, Row]]:
-    formats = DATA / "formats"
+    formats = shared_path("data", "formats")
     return [
         ("points_4cam_synthetic", [formats / "points_4cam_synthetic/calibpoints.txt"]),
         ("markers_4cam_real", [*sorted(formats.glob("markers_4cam_real/markers_c?.txt"))]),
-        ("fluidimage", [*sorted(DATA.glob("fluidimage/calibration/*")), "--pitch", 3]),
+        (
+            "fluidimage",
+            [*sorted(shared_path("data").glob("fluidimage/calibration/*")), "--pitch", 3],
+        ),
     ]
 
 
@@ -71,7 +82,7 @@ def _photographs(work: Path) -> Iterator[Row]:
 
 
 def _traverse(work: Path, number: int) -> Row:
-    folder = DATA / "targets/traverse"
+    folder = shared_path("data", "targets/traverse")
     cameras, (found,), seconds = _calibrate(
         work / "traverse", folder / f"cam{number}", "--pitch", 5
     )
@@ -92,7 +103,7 @@ def _traverse(work: Path, number: int) -> Row:
 
 
 def _block(work: Path) -> Row:
-    folder, rng = DATA / "targets/three_levels", np.random.default_rng(0)
+    folder, rng = shared_path("data", "targets/three_levels"), np.random.default_rng(0)
     published = np.loadtxt(folder / "marks1.txt")
     anchors = rng.choice(published, 6, replace=False)
     anchors[:, :2] += rng.uniform(-3, 3, (6, 2))
@@ -108,7 +119,7 @@ def _block(work: Path) -> Row:
 
 
 def _cavity(work: Path) -> Row:
-    folder, out = DATA / "cavity", work / "cavity"
+    folder, out = shared_path("data", "cavity"), work / "cavity"
     options = [word for n in range(1, 5) for word in ("--anchors", folder / f"cal/anchors{n}.txt")]
     options += ["--points", folder / "cal/target_on_a_side.txt"]
     cameras, marks, seconds = _calibrate(out, *sorted(folder.glob("cal/cam?.png")), *options)
@@ -151,8 +162,10 @@ def _distances(cameras: list[Camera], lenses: list[Lens], half: tuple[int, int, 
 def _self_calibrated(work: Path) -> Iterator[Row]:
     yield from (_sparse(work, pixels) for pixels in (2, 10))
     yield _knocked(work)
-    yield _real(work, "splitter", DATA / "splitter/experiment.toml", "0:3", [3])
-    yield _real(work, "cavity, published", DATA / "cavity/experiment.toml", "0:5", [*range(5)])
+    yield _real(work, "splitter", shared_path("data", "splitter/experiment.toml"), "0:3", [3])
+    yield _real(
+        work, "cavity, published", shared_path("data", "cavity/experiment.toml"), "0:5", [*range(5)]
+    )
     yield _real(
         work, "cavity, from its anchors", work / "cavity/experiment.toml", "0:5", [*range(5)]
     )

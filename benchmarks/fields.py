@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import tomogui
-from benchmarks.harness import SHARED, Run, print_table, run_tomogui, shared_tool
+from benchmarks.harness import Run, print_table, run_tomogui, shared_path, shared_tool
 from tests.velocity import exact
 from tomogui.core.grid import Grid
 from tomogui.core.result import Result
@@ -52,6 +52,7 @@ def run(work: Path, quick: bool, parts: tuple[str, ...] = PARTS) -> None:
 
 
 def _from_images(work: Path, options: str, middle: int) -> list[list[object]]:
+    shared_path("tools", "campaign.py")  # Only its scenes have a true pressure.
     scene = work / ("campaign" + options.replace(" ", "_"))
     shared_tool("campaign.py", "make", scene, *options.split())
     experiment, tracks, frames = scene / "experiment.toml", scene / "tracks", scene / "frames"
@@ -84,7 +85,7 @@ def _from_images(work: Path, options: str, middle: int) -> list[list[object]]:
 
 def coverage(scene: Path, path: Path, time: float) -> float:
     """Return the share of the components' errors that lie within two stated uncertainties."""
-    sample = runpy.run_path(str(SHARED / "tools" / "turbulence.py"))["sample"]
+    sample = runpy.run_path(str(shared_path("tools", "turbulence.py")))["sample"]
     field = tomogui.load_velocity(path)
     used = field.valid & (np.random.default_rng(0).random(field.valid.shape) < 0.1)
     nodes = np.stack(np.meshgrid(field.z, field.y, field.x, indexing="ij")[::-1], axis=-1)[used]

@@ -1,10 +1,14 @@
-"""The tables of docs/published.md: the study presets, at the published numbers of trials."""
+"""The tables of docs/published.md: the study presets, at the published numbers of trials.
+
+One part alone: `python -m benchmarks.published conference`.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks._parts import Bench, Parts, main
 from benchmarks.harness import print_table
 from tomogui.core.jobs import finish
 from tomogui.workflows.studies.presets import study_preset
@@ -33,21 +37,60 @@ PLAIN = ("sirt", "sirt-l1", "smart", "smart-l1")
 VARIANT_CLAIMS = (
     *((f"a-{name}", name) for name in PLAIN),
     *((f"{name}-l1", name) for name in ("sirt", "a-sirt", "smart", "a-smart")),
+    *(("admm", name) for name in ("smart", "a-smart")),
 )
+_NEARLY = 0.002  # of Q
 
 
-def run(work: Path, quick: bool) -> None:
-    """Run the studies, which takes some twenty-five minutes of one core."""
+def _records(bench: Bench, settings: StudySettings, name: str) -> list[Record]:
+    if bench.quick:
+        small = settings.scene.changed({"size": (21, 21, 7), "sensor": (21, 21)})
+        settings = settings.replace(scene=small, trials=2, values=settings.values[:1])
+    return finish(studying(settings, bench.work / name))
 
-    def records_of(settings: StudySettings, name: str) -> list[Record]:
-        if quick:
-            small = settings.scene.changed({"size": (21, 21, 7), "sensor": (21, 21)})
-            settings = settings.replace(scene=small, trials=2, values=settings.values[:1])
-        return finish(studying(settings, work / name))
 
-    report_admm(records_of(admm_study(), "admm"))
+def admm(bench: Bench) -> None:
+    """Print the ADMM paper's experiments."""
+    report_admm(_records(bench, admm_study(), "admm"))
+
+
+def variants(bench: Bench) -> None:
+    """Print the variants of SIRT and SMART on the ADMM paper's scene, with fixed steps."""
     for name in ("variants-clean", "variants-noisy"):
-        report_variants(name, records_of(study_preset(name), name))
+        report_variants(name, _records(bench, study_preset(name), name))
+
+
+def conference(bench: Bench) -> None:
+    """Print the three conference experiments, at their own size and with their steps."""
+    for name in ("conference-clean", "conference-noisy", "conference-admm"):
+        report_variants(name, _records(bench, study_preset(name), name))
+
+
+def l1_time(bench: Bench) -> None:
+    """Print how soon each ADMM reaches the Q that the one without ℓ1 has at its end."""
+    study = study_preset("admm-l1").replace(values=DENSITIES, trials=5)
+    records = _records(bench, study, "l1")
+
+    def rows() -> Iterator[list[object]]:
+        for ppp in _labels(records, "ppp"):
+            for name in _labels(records, "solver"):
+                plain = _runs(records, name.removesuffix("-l1"), ppp)
+                reached = [
+                    _reaching(own, other.history["Q"][-1] - _NEARLY)
+                    for own, other in zip(_runs(records, name, ppp), plain, strict=True)
+                ]
+                yield [f"`{name}`", ppp, *np.mean(reached, axis=0).tolist()]
+
+    header = ["Solver", "ppp", "Iterations to that Q", "Seconds to it", "Seconds for all"]
+    print_table("The time that ℓ1 saves", header, rows())
+
+
+def _reaching(record: Record, quality: float) -> tuple[float, float, float]:
+    seconds = record.history["seconds"]
+    first = next((n for n, own in enumerate(record.history["Q"]) if own >= quality), None)
+    return (
+        (np.nan, np.nan, seconds[-1]) if first is None else (first + 1, seconds[first], seconds[-1])
+    )
 
 
 def admm_study() -> StudySettings:
@@ -95,6 +138,7 @@ def report_variants(title: str, records: Sequence[Record]) -> None:
     leads = (
         [f"`{a}` over `{b}`", *(_lead(quality(a, count), quality(b, count)) for count in counts)]
         for a, b in VARIANT_CLAIMS
+        if {a, b} <= set(_labels(records, "solver"))
     )
     print_table(f"{title}: leads in Q on x", ["Lead of", *header], leads)
 
@@ -115,3 +159,16 @@ def _lead(ahead: np.ndarray, behind: np.ndarray) -> str:
     """Compare scene by scene: the mean gap, and how many scenes are won."""
     gap = f"{(ahead - behind).mean():+.3f}".replace("-", "−")
     return f"{gap} ({(ahead > behind).sum()}/{len(ahead)})"
+
+
+PARTS: Parts = {part.__name__: part for part in (admm, variants, conference, l1_time)}
+
+
+def run(work: Path, quick: bool) -> None:
+    """Run every part, which takes about half an hour."""
+    for part in PARTS.values():
+        part(Bench(work, quick))
+
+
+if __name__ == "__main__":
+    main(PARTS, __doc__)

@@ -1,7 +1,5 @@
 """`auto` beside OpenLPT: time, peak memory and scores of the whole command, in the same run."""
 
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -13,7 +11,7 @@ import numba
 import numpy as np
 
 import tomogui
-from benchmarks.harness import SHARED, Run, make_scene, print_table, run_python, run_tomogui
+from benchmarks.harness import ROOT, SHARED, Run, make_scene, print_table, run_python, run_tomogui
 from benchmarks.harness import shared_tool as tool
 
 LARGE = "--size 1000 1000 200"
@@ -28,7 +26,7 @@ def run(work: Path, quick: bool) -> None:
         options: make_scene(work, options)
         for options in ([large] if quick else [large, "--ppp 0.1"])
     }
-    if not quick:
+    if not quick and SHARED.is_dir():
         scenes["openlpt/single"] = SHARED / "data" / "openlpt" / "single"
     reconstruct(make_scene(work, tenth), work)  # fills the compile cache
     header = ["Scene", "Program", "Seconds", "Times faster", "GB", "Q", "Found", "Ghosts"]
@@ -40,10 +38,13 @@ def run(work: Path, quick: bool) -> None:
     )
 
 
-def reconstruct(scene: Path, work: Path, threads: int | None = None) -> tuple[Run, Path]:
+def reconstruct(
+    scene: Path, work: Path, threads: int | None = None, tree: Path = ROOT
+) -> tuple[Run, Path]:
     """Run the command on a scene's first frame, into a new folder."""
     out = work / f"result{next(_NUMBERS)}"
     env = {"NUMBA_NUM_THREADS": str(threads)} if threads else {}
+    env["PYTHONPATH"] = str(tree)
     measured = run_tomogui("reconstruct", scene / "experiment.toml", "--out", out, env=env)
     return measured, out / "frame_000000.h5"
 
@@ -53,7 +54,9 @@ def _median(runs: list[tuple[Run, Path]]) -> tuple[Run, Path]:
 
 
 def _beside_peer(scenes: dict[str, Path], work: Path) -> Iterator[list[object]]:
-    has_peer = find_spec("pyopenlpt") is not None or _install_peer()
+    has_peer = find_spec("pyopenlpt") is not None and (SHARED / "tools").is_dir()
+    if not has_peer:
+        print("OpenLPT takes ../shared, and `pip install --no-deps openlpt==2.2.4`.")
     for name, scene in scenes.items():
         own, result = _median([reconstruct(scene, work) for _ in range(3)])
         rows = [("tomogui", own, result)]
@@ -67,11 +70,6 @@ def _beside_peer(scenes: dict[str, Path], work: Path) -> Iterator[list[object]]:
             ratio = rows[-1][1].seconds / measured.seconds
             shown = [scores[key] for key in ("Q", "found", "ghosts")]
             yield [name, program, measured.seconds, ratio, measured.gigabytes, *shown]
-
-
-def _install_peer() -> bool:
-    command = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "openlpt==2.2.4"]
-    return subprocess.run(command, check=False).returncode == 0
 
 
 def _scaling(large: Path, tenth: Path, work: Path) -> Iterator[list[object]]:

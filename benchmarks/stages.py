@@ -1,8 +1,7 @@
-"""Where the time of `auto` goes, how fast its kernels move memory, and whether they vectorise."""
+"""Where the time of `auto` goes, and how fast its kernels move memory."""
 
 import cProfile
 import pstats
-import re
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,9 +14,8 @@ from benchmarks.harness import make_scene, print_table
 from benchmarks.reconstruction import LARGE, reconstruct
 from tomogui.core.jobs import finish
 from tomogui.experiment.views import load_views
-from tomogui.particles import motion, rendering, seeds
+from tomogui.particles import motion
 from tomogui.particles.recording import start_schedule
-from tomogui.projection import pruning
 
 STAGES = {
     "Reading and measuring the images": ["load_views"],
@@ -26,29 +24,17 @@ STAGES = {
     "Projecting the particles": ["project_particles"],
     "Drawing the images": ["draw_and_compare"],
     "Reading the residuals": ["read_moments"],
+    "Sharpening them": ["sharpen_residual"],
     "Moving the particles": ["move_particles"],
     "Learning the spots": ["learn_spots"],
 }
-KERNELS = (
-    rendering.draw_and_compare,
-    rendering.read_moments,
-    rendering.read_information,
-    motion.project_particles,
-    motion.move_particles,
-    pruning._test_blocks,
-    seeds._smooth_residual,
-    seeds._rate,
-    seeds._multiply_views,
-)
 
 
 def run(work: Path, quick: bool) -> None:
-    """Print the three tables."""
+    """Print both tables."""
     scene = make_scene(work, "--size 100 100 40" if quick else LARGE)
     print_table("Stages", ["Stage", "Seconds", "Share"], _stages(scene, work))
     print_table("Memory traffic", ["Kernel", "GB/s", "Share of a copy"], _traffic(scene))
-    header = ["Kernel", "Arithmetic instructions on vectors"]
-    print_table("Vectorisation", header, _vector_shares())
 
 
 def _stages(scene: Path, work: Path) -> Iterator[list[object]]:
@@ -111,15 +97,3 @@ def _traffic(scene: Path) -> Iterator[list[object]]:
     for name, (call, arrays) in cases.items():
         rate = sum(array.nbytes for array in arrays) / _fastest(call) / 1e9
         yield [name, round(rate, 1), f"{rate / limit:.0%}"]
-
-
-def _vector_shares() -> Iterator[list[object]]:
-    """Count floating-point operations in the optimised code. Cached kernels keep none to read."""
-    for kernel in KERNELS:
-        cached = getattr(kernel, "compiled", kernel)
-        fresh = numba.jit(**cached.targetoptions | {"parallel": False})(cached.py_func)
-        fresh.compile(cached.signatures[0])
-        code = fresh.inspect_llvm(cached.signatures[0])
-        operands = re.findall(r"= f(?:add|sub|mul|div) [a-z ]*?(<\d+ x|float|double)", code)
-        vectors = sum(operand.startswith("<") for operand in operands)
-        yield [f"`{kernel.__name__}`", f"{vectors} of {len(operands)}"]

@@ -12,7 +12,7 @@ import numpy as np
 
 import tomogui
 from benchmarks._parts import QUICK_SCENE, REACHES, Bench, Parts, chains, main, scores, spread
-from benchmarks.harness import SHARED, print_table, run_python
+from benchmarks.harness import print_table, run_python, shared_path
 from tomogui.batch.numbering import series_path
 from tomogui.core.jobs import finish
 from tomogui.formats.optics_file import NAME, read_optics_file
@@ -55,7 +55,7 @@ def flaws(bench: Bench) -> None:
 def peer(bench: Bench) -> None:
     """Print the whole command's time and scores beside those of OpenLPT's tracker."""
     if find_spec("pyopenlpt") is None:
-        print("\nSkipped the comparison with OpenLPT: pyopenlpt is not installed.")
+        print("\nSkipped the comparison with OpenLPT: `pip install --no-deps openlpt==2.2.4`.")
         return
 
     def rows() -> Iterator[list[object]]:
@@ -64,7 +64,7 @@ def peer(bench: Bench) -> None:
             runs = [bench.command("track", experiment) for _ in range(1 if bench.quick else 3)]
             own = sorted(runs, key=lambda each: each[0].seconds)[len(runs) // 2]
             out = bench.empty("peer")
-            theirs = run_python(SHARED / "tools" / "peer_stb.py", experiment.parent, out)
+            theirs = run_python(shared_path("tools", "peer_stb.py"), experiment.parent, out)
             for program, (measured, folder) in {"tomogui": own, "OpenLPT": (theirs, out)}.items():
                 figures, ratio = scores(experiment, folder), theirs.seconds / measured.seconds
                 costs = [measured.seconds, ratio, measured.gigabytes]

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import tomogui
-from benchmarks.harness import SHARED, Run, make_scene, print_table, run_tomogui, shared_tool
+from benchmarks.harness import Run, make_scene, print_table, run_tomogui, shared_path, shared_tool
 
 RECORDINGS = ("openlpt/sequence/experiment.toml", "splitter/refined.toml")
 
@@ -36,9 +36,10 @@ def run(work: Path, quick: bool) -> None:
             ],
             (_recording(work, name) for name in RECORDINGS),
         )
-    name = "warm" if quick else "sequence"
+    is_small = quick or not (work / "sequence").exists()
+    name = "warm" if is_small else "sequence"
     print_table(
-        "Export of a small frame" if quick else "Export of a frame of 10⁹ voxels",
+        "Export of a small frame" if is_small else "Export of a frame of 10⁹ voxels",
         ["Format", "Seconds", "Memory (GB)", "File (MB)"],
         (_export(work / name / "frames/frame_000000.h5", to) for to in (".vti", ".tif", ".mat")),
     )
@@ -59,7 +60,7 @@ def _known_flow(work: Path, options: str) -> list[object]:
 
 def _recording(work: Path, name: str) -> list[object]:
     out = work / Path(name).parent.name
-    _frames_and_fields(SHARED / "data" / name, out)
+    _frames_and_fields(shared_path("data", name), out)
     each = [tomogui.load_velocity(path).quality for path in (out / "fields").iterdir()]
     paired, valid, seeded, divergence = (
         float(np.mean([quality.get(key, np.nan) for quality in each]))

@@ -32,6 +32,7 @@ _PROGRAMS = {
 }
 _CANCEL_AT = (0.02, 0.1, 0.25, 0.5, 0.8)
 """Shares of a run's time after which Cancel is pressed."""
+_CANCEL_AFTER = (0.5, 1.5, 3, 5, 9, 14)  # seconds
 
 
 def start_times(repeats: int = 5) -> Iterator[list[object]]:
@@ -62,11 +63,11 @@ class Driver:
         self._timer = QTimer(interval=15, timerType=Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._tick)
         self._timer.start()
-        self._is_idle = lambda: not running_tasks()
+        self.is_idle = lambda: not running_tasks()
         warm_up(self.window)
         self.window.open(experiment)
         self.window.show_page("reconstruct")
-        self.wait(self._is_idle)
+        self.wait(self.is_idle)
         self.page = self.window.pages["reconstruct"]
 
     def wait(self, is_over: Callable[[], bool]) -> None:
@@ -83,7 +84,7 @@ class Driver:
         bar = self.page.bar
         self.page.results.clear()
         self.page.results.tabs.setCurrentIndex(tab)
-        self.wait(self._is_idle)
+        self.wait(self.is_idle)
         self.longest_stall = 0.0
         started = self._last_tick = time.perf_counter()
         bar.run_button.click()
@@ -95,7 +96,7 @@ class Driver:
             bar.cancel_button.click()
         self.wait(lambda: not bar.task.running)
         seconds = time.perf_counter() - started
-        self.wait(self._is_idle)
+        self.wait(self.is_idle)
         if self.page.results.current.state == "failed":
             raise RuntimeError(bar.notice.text())
         return seconds
@@ -106,12 +107,12 @@ class Driver:
         from PySide6.QtTest import QTest
 
         self.window.show_page("flow")
-        self.wait(self._is_idle)
+        self.wait(self.is_idle)
         page = self.window.pages["flow"]
         most, area = page.layers.editor("most_tracks"), page.view.area
         most.setText("50000")
         page.show_results(frames, fields)
-        self.wait(lambda: self._is_idle() and not page.is_drawing())
+        self.wait(lambda: self.is_idle() and not page.is_drawing())
         self.longest_stall, before, started = 0.0, area.pictures_drawn, time.perf_counter()
         QTest.mousePress(area, Qt.MouseButton.LeftButton, pos=QPoint(50, 200))
 
@@ -128,13 +129,37 @@ class Driver:
         legend = "; ".join(area.scene.legend)
         return [legend, size, rate, time.perf_counter() - released, 1000 * self.longest_stall]
 
+    def open_pages(self) -> Iterator[list[object]]:
+        """Yield each page, and the longest stall in ms while it is first opened."""
+        for key in self.window.sidebar.buttons:
+            if key not in self.window.pages:
+                self.longest_stall, self._last_tick = 0.0, time.perf_counter()
+                self.window.show_page(key)
+                self.wait(self.is_idle)
+                yield [key, 1000 * self.longest_stall]
+        self.window.show_page("reconstruct")
+        self.wait(self.is_idle)
+
+    def cancel_job(self, key: str, folder: Path, after: float) -> float | str:
+        """Start a page's batch, and return the seconds from Cancel to its stop."""
+        self.window.document.set("dt", 1.0)
+        self.window.show_page(key)
+        self.wait(self.is_idle)
+        page, started = self.window.pages[key], time.perf_counter()
+        page.folder.set_value(folder)
+        page.bar.run_button.click()
+        self.wait(lambda: time.perf_counter() > started + after)
+        if not page.bar.task.running:
+            return "had ended"
+        started = time.perf_counter()
+        page.bar.cancel_button.click()
+        self.wait(lambda: not page.bar.task.running)
+        return time.perf_counter() - started
+
     def change_theme(self) -> float:
-        """Open every page, and return the longest stall of a change of the theme, in ms."""
+        """Return the longest stall of a change of the theme, in ms."""
         from tomogui.gui.kit.theme import apply_theme
 
-        for key in [*self.window.sidebar.buttons, "reconstruct"]:
-            self.window.show_page(key)
-            self.wait(self._is_idle)
         self.longest_stall, self._last_tick = 0.0, time.perf_counter()
         for name in ("dark", "light"):
             apply_theme(name)
@@ -229,6 +254,20 @@ def measure_runs(driver: Driver, experiment: Path, size: str, rounds: int) -> No
     print_table("Cancel", ["Pressed at", "Seconds to stop"], cancels)
 
 
+def measure_cancels(driver: Driver, scene: Path) -> None:
+    """Print how soon the jobs of a whole recording stop, at several moments of each."""
+    import tomogui
+
+    tomogui.process(scene / "experiment.toml", scene / "compiled", 1, "0:4")
+    driver.window.document.open(scene / "experiment.toml")
+    driver.wait(driver.is_idle)
+    rows = (
+        [key, *(driver.cancel_job(key, scene / f"{key}{at}", at) for at in _CANCEL_AFTER)]
+        for key in ("tracks", "process")
+    )
+    print_table("Seconds to stop", ["Page", *(f"After {at} s" for at in _CANCEL_AFTER)], rows)
+
+
 def run(work: Path, quick: bool) -> None:
     """Print the tables."""
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
@@ -238,7 +277,9 @@ def run(work: Path, quick: bool) -> None:
     size = "200 200 40" if quick else "1000 1000 200"
     scene = make_scene(work, f"--size {size}")
     driver = Driver(scene / "experiment.toml")
-    measure_runs(driver, scene / "experiment.toml", size.replace(" ", "×"), 1 if quick else 5)
+    measure_runs(driver, scene / "experiment.toml", size.replace(" ", "×"), 1 if quick else 3)
+    print_table("Opening a page", ["Page", "Longest stall (ms)"], driver.open_pages())
     measure_turning(driver, work, quick)
     print_table("Changing the theme", ["Longest stall (ms)"], [[driver.change_theme()]])
+    measure_cancels(driver, make_scene(work, f"--frames 6 {'--size 80 80 30' * quick}"))
     driver.close()

@@ -58,6 +58,7 @@ class MainWindow(QMainWindow):
         )
         self._stack = QStackedWidget()
         self._body = Hinted(self._stack)
+        self._unstyled: dict[str, Page] = {}
         self._importer = Task(self)
         self._importer.finished.connect(self._build_current)
         self._importer.failed.connect(self._body.show_hint)
@@ -97,6 +98,7 @@ class MainWindow(QMainWindow):
         start.new_asked.connect(self.new_experiment)
         start.open_asked.connect(self.open)
         start.folder_asked.connect(self.open_folder)
+        self._stack.addWidget(start)
         self._add_page("start", start)
         self.show_page("start")
         start.example_button.setFocus()
@@ -234,21 +236,28 @@ class MainWindow(QMainWindow):
         players = [each for each in page.findChildren(Player) if each.isVisible()] if page else []
         (players[0] if players else self.header.frames).step(frames)
 
-    def _build_current(self, page_type: type[Page]) -> None:
-        try:
-            page = page_type(self.document)
-        except Exception as error:
-            self._body.show_hint(explain(error))
+    def _build_current(self, page_type: type[Page] | None) -> None:
+        """Build, style and show a page in a turn of the event loop each, so that none is long."""
+        key = self.current_key
+        if key in self.pages:
+            self._reveal(self.pages[key])
             return
-        self._add_page(self.current_key, page)
-        self._reveal(page)
+        if key in self._unstyled:
+            self._add_page(key, self._unstyled.pop(key))
+        elif page_type:
+            try:
+                self._unstyled[key] = page_type(self.document)
+            except Exception as error:
+                self._body.show_hint(explain(error))
+                return
+            self._stack.addWidget(self._unstyled[key])
+        self._importer.start(lambda: None)
 
     def _add_page(self, key: str, page: Page) -> None:
         self.pages[key] = page
         page.navigate.connect(self.show_page)
         page.results_asked.connect(self._show_in_3d)
         themed(page)
-        self._stack.addWidget(page)
         for bar in page.findChildren(RunBar):
             self.jobs.watch(key, bar)
         self.undo_group.addStack(page.undo_stack)

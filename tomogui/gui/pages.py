@@ -39,6 +39,7 @@ class PageEntry:
         """Import the page's class. It may take seconds, so call it in a worker."""
         with IMPORT_LOCK:
             module = import_module(f"tomogui.gui.{self.key}.page")
+            import_module("matplotlib")  # Its colour maps are read while a page is built.
         page: type[Page] = getattr(module, f"{self.key.capitalize()}Page")
         return page
 
