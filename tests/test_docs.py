@@ -1,19 +1,23 @@
 """The README and the manual: their links lead somewhere, and their commands work."""
 
+import json
 import re
 import shlex
 import textwrap
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import matplotlib.pyplot as plt
 import pytest
 import typer
+import yaml
 from markdown_it import MarkdownIt
 
 from tomogui.cli.app import build_app
+from tomogui.core.version import __version__
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 LESSONS = [page for page in PAGES if page.name.startswith(("README", "tutorial"))]
 LAUNCHERS = (["tomogui"], [".venv/bin/tomogui"], ["python", "packaging/launch.py"])
 
@@ -110,6 +114,23 @@ def test_lessons_run_in_an_empty_folder(page, command, tmp_path, monkeypatch):
                 assert (ROOT / script).is_file()
     if not ran:
         pytest.skip(f"{page.name} has no command that runs without the window")
+
+
+def test_the_notebook_gets_from_images_to_the_true_pressure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: (plt.gcf().canvas.draw(), plt.close()))
+    notebook = json.loads((ROOT / "docs" / "images-to-pressure.ipynb").read_text(encoding="utf-8"))
+    names = {}
+    for cell in (each for each in notebook["cells"] if each["cell_type"] == "code"):
+        exec("".join(cell["source"]), names)
+    assert names["error"] < 0.15 and (tmp_path / "flow.vti").is_file()
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))["version"]
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.M)[1]
+    assert cited == newest == __version__
 
 
 def test_the_checks_notice_faults(tmp_path):

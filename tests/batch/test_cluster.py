@@ -133,3 +133,28 @@ def test_without_dask_only_workers_are_refused(command, tmp_path, monkeypatch):
     call = ["velocity", frames, "--dt", 1, "--out", tmp_path / "v"]
     assert "tomogui[cluster]" in command(*call, "--workers", 2).err
     assert command(*call).code == 0
+
+
+def test_workers_share_one_frame_s_volume_and_the_loss_of_one_is_reported(cluster, tmp_path):
+    made = tomogui.synthesize(tmp_path / "scene", size=(48, 40, 16), ppp=0.02)
+    experiment = made.with_settings(solver={"name": "admm-cg", "iterations": 6})
+    workers = [cluster.start(), cluster.start()]
+    with distributed.Client(cluster.run.scheduler, set_as_default=False) as client:
+        client.wait_for_workers(2)
+    finish(reconstruction_batch(experiment, tmp_path / "split", "", cluster.run))
+    split = tomogui.load_result(tmp_path / "split" / "frame_000000.h5")
+    assert len(split.measured["positions_by_worker"]) == 2
+    assert split.scores["Q"] == pytest.approx(tomogui.reconstruct(experiment).scores["Q"], abs=1e-3)
+
+    def disturb(step):
+        if step.stage.endswith("Solving"):
+            workers[0].kill()
+
+    report = finish(reconstruction_batch(experiment, tmp_path / "lost", "", cluster.run), disturb)
+    assert "a worker was lost" in report.failed[0].error
+
+
+def test_a_split_volume_needs_workers_and_a_solver_that_can(tmp_path):
+    experiment = tomogui.synthesize(tmp_path / "scene", size=(48, 40, 16), ppp=0.02)
+    with pytest.raises(tomogui.TomoguiError, match="admm-cg"):
+        tomogui.reconstruct_batch(experiment, tmp_path / "out", workers=2, split_volume=True)

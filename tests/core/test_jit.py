@@ -8,8 +8,9 @@ import sys
 import numba
 import numpy as np
 import pytest
+from numba.core import event
 
-from tomogui.core import _plain_lanes, _vector_lanes, jit, lanes
+from tomogui.core import _kernel_cache, _plain_lanes, _vector_lanes, jit, lanes
 from tomogui.core.bits import trailing_zeros
 
 SOURCE = "from tomogui.core.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
@@ -104,3 +105,37 @@ def test_trailing_zeros():
     for place in range(64):
         for bits in (1 << place, (2**64 - 1) >> place << place):
             assert trailing_zeros(np.uint64(bits)) == place
+
+
+def test_the_same_source_installed_again_keeps_its_kernels(new_run, tmp_path):
+    assert not comes_from_cache(new_run())
+    os.utime(tmp_path / "doubling.py", (1e9, 1e9))
+    assert comes_from_cache(new_run())
+
+
+def test_a_shipped_kernel_is_loaded_only_on_a_processor_that_can_run_it(
+    new_run, tmp_path, monkeypatch
+):
+    (folder := tmp_path / "shipped" / "any").mkdir(parents=True)
+    _kernel_cache.ship(new_run(), (numba.int64,), folder)
+    monkeypatch.setattr(_kernel_cache, "SHIPPED", folder.parent)
+    monkeypatch.setattr(_kernel_cache, "_shipped_folder", _kernel_cache._shipped_folder.__wrapped__)
+    for needed in ((), ("no such feature",)):
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / f"empty{len(needed)}"))
+        monkeypatch.setattr(_kernel_cache, "PROCESSORS", {"any": needed})
+        assert comes_from_cache(new_run()) == (not needed)
+
+
+def test_a_kernel_is_locked_while_it_compiles(new_run):
+    kernel, other, seen = new_run(), new_run(), []
+
+    class Watcher(event.Listener):
+        def on_start(self, _):
+            seen.append(other._cache.is_being_compiled())
+
+        def on_end(self, _):
+            pass
+
+    with event.install_listener("numba:compile", Watcher()):
+        kernel(21)
+    assert seen == [True] and not other._cache.is_being_compiled()

@@ -148,3 +148,18 @@ def test_without_over_relaxation_admm_takes_the_published_steps():
         u1, u2 = u1 + z1 - x, u2 + z2 - a @ x
     x = tomogui.solve(matrix, y, "admm", 7, epsilon=radius, rho=3, relaxation=1)
     np.testing.assert_allclose(matrix @ x, a @ z1, rtol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(25, 60), (50, 20)])
+def test_admm_kl_maximises_the_likelihood_of_shot_noise(shape):
+    matrix, y, _ = system(*shape, noise=0.3)
+    y = np.maximum(y, 0)
+
+    def distance(x):
+        return kl_div(y, matrix @ x).sum(), matrix.T @ (1 - y / (matrix @ x))
+
+    bounds, start = [(1e-12, None)] * shape[1], np.ones(shape[1])
+    best = optimize.minimize(distance, start, jac=True, bounds=bounds, options=TIGHT).fun
+    x = tomogui.solve(matrix, y, "admm-kl", 2000)
+    assert x.min() >= 0
+    assert distance(x)[0] == pytest.approx(best, rel=1e-4)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tomogui
+from tomogui.synthetic.scene import Scene
 from tomogui.workflows.studies import study as workflow
 from tomogui.workflows.studies.charts import convergence_chart, score_chart
 from tomogui.workflows.studies.presets import STUDY_TITLES, study_preset
@@ -120,3 +121,16 @@ def test_arrays_and_automatic_values_are_saved_and_resumed(tmp_path, no_figures)
     assert columns & {*rows[0], *history[0]} == {"rig.distance"}  # No score shares a name.
     again = tomogui.study(tmp_path / "b", tmp_path / "b" / "study.toml")
     assert [row["seconds"] for row in again] == [row["seconds"] for row in rows]
+
+
+@pytest.mark.parametrize("name", ["conference-clean", "conference-noisy", "conference-admm"])
+def test_the_conference_presets_have_the_published_size_and_steps(name):
+    study = study_preset(name)
+    scene = Scene(study.scene)
+    assert sum(np.prod(camera.size) for camera in scene.cameras) == 6724
+    assert 8 * scene.grid.count == 99_944
+    corners = np.array(np.meshgrid(*zip(scene.grid.low, scene.grid.high, strict=True))).T
+    assert all(abs(camera.project(corners) - 20).max() <= 20.5 for camera in scene.cameras)
+    assert all(
+        each.get("step_rule") == "armijo" or "admm" in each["name"] for each in study.solvers
+    )

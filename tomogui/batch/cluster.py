@@ -1,4 +1,4 @@
-"""Computing the results of a batch on dask.distributed. Only this and `actors` need Dask."""
+"""Computing the results of a batch on dask.distributed. Only this module imports Dask."""
 
 import logging
 import pickle

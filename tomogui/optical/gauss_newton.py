@@ -22,7 +22,7 @@ from tomogui.optical.priors import QuadraticPrior, TotalVariation
 
 LEAST_NOISE = 1e-7
 _HALVINGS = 10
-_LARGE_DRIFT = 3.0  # times as far may a large medium move, whose Jacobian costs many steps
+_LARGE_DRIFT = 3.0
 BENDS = 8
 MOST_DENSE_VOXELS = 1600
 """Above this, the Hessian of transmitted light is compressed."""
@@ -67,8 +67,7 @@ class Linearised:
 
     def follow(self, x: Doubles, value: Value, drift: float = 0.0) -> Job[None]:
         """Linearise anew, unless the medium has moved by less than `drift` of its contrast."""
-        drift *= _LARGE_DRIFT if x.size > MOST_DENSE_VOXELS else 1
-        if self._origin is None or not is_settled(x, self._origin, drift):
+        if not self.holds_at(x, drift):
             self._origin, self._value = x, value
             diagonal = self.hessian.diagonal().copy()
             self.hessian = np.empty((0, 0))  # Frees the old one before the next is built.
@@ -76,6 +75,10 @@ class Linearised:
                 self.hessian = CompressedHessian(value.jacobian_tiles, x.shape, diagonal)
             else:
                 self.hessian = yield from value.hessian()
+
+    def holds_at(self, x: Doubles, drift: float) -> bool:
+        """Tell whether the medium has moved by less than `drift` of its contrast since."""
+        return self._origin is not None and is_settled(x, self._origin, drift)
 
     def factor(self, prior: sparse.coo_array) -> Job[Factor]:
         """Factor the Hessian plus a penalty's curvature."""
@@ -130,10 +133,12 @@ def fit_quadratic(
     """
     x, value = problem.start, problem.cost(problem.start)
     weight, noise, freedom, converged = 0.0, np.inf, 0.0, False
-    linear = Linearised(problem)
+    linear, is_gaining = Linearised(problem), False
     for _ in range(iterations):
         # The lower the noise, the narrower the valley, and the sooner a Jacobian is out of date.
-        yield from linear.follow(x, value, min(10 * noise, 0.1))
+        drift = min(10 * noise, 0.1)
+        yield from linear.follow(x, value, drift * (allowed_drift(x) if is_gaining else 1))
+        is_fresh = linear.holds_at(x, drift)
         matrix = sparse.coo_array(prior(x.shape, linear.hessian.diagonal()))
         matrix.sum_duplicates()
         balance = float(linear.hessian.trace() / (matrix.trace() or 1.0))
@@ -150,7 +155,8 @@ def fit_quadratic(
         del factor
         noise = max(np.sqrt(2 * value.cost / max(problem.measurements - freedom, 1)), LEAST_NOISE)
         yield iterate("Fitting", x, value.cost)
-        if converged := is_settled(x, before, 2e-2) and noise > 0.95 * noise_before:
+        is_gaining = noise < 0.7 * noise_before
+        if converged := is_fresh and is_settled(x, before, 2e-2) and noise > 0.95 * noise_before:
             break
         weight *= max(noise**2 * freedom / max(2 * penalty(x), 1e-30), 0.01)
     return QuadraticFit(x, converged, value.cost, float(noise), freedom, weight)
@@ -172,6 +178,11 @@ def fit_total_variation(
         if is_settled(x, before, 5e-4):
             return MediumEstimate(x, converged=True)
     return MediumEstimate(x, converged=False)
+
+
+def allowed_drift(medium: Doubles) -> float:
+    """Return the factor on a drift: a large medium's Jacobian costs as much as many steps."""
+    return _LARGE_DRIFT if medium.size > MOST_DENSE_VOXELS else 1.0
 
 
 def is_settled(medium: Doubles, before: Doubles, share: float) -> bool:

@@ -19,7 +19,13 @@ import numpy as np
 
 from tomogui.core.arrays import Doubles
 from tomogui.core.jobs import Job, Step
-from tomogui.optical.gauss_newton import LeastSquares, Linearised, QuadraticFit, is_settled
+from tomogui.optical.gauss_newton import (
+    LeastSquares,
+    Linearised,
+    QuadraticFit,
+    allowed_drift,
+    is_settled,
+)
 from tomogui.optical.iterates import MediumEstimate, iterate
 from tomogui.optical.priors import Differences
 
@@ -102,7 +108,7 @@ class _Propagation:
         value = self._problem.cost(self.mean)
         freedom, variance = 0.0, self._noise**2
         for done in range(iterations):
-            yield from self._linear.follow(self.mean, value, _DRIFT)
+            yield from self._linear.follow(self.mean, value, _DRIFT * allowed_drift(self.mean))
             factor = yield from self._linear.factor(faces.squared(variance * self._precisions))
             yield Step(stage)
             before = self.mean

@@ -11,6 +11,7 @@ import tomogui
 from tomogui.core.result import Result
 from tomogui.formats.frame_file import load_result
 from tomogui.gui.reconstruct.runs import ListedRun
+from tomogui.synthetic.settings import scene_preset
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +55,18 @@ def test_the_example_is_reconstructed_after_one_click(window, user):
     assert results.slices.other_figure.isVisible()
     assert not results.convergence.quality.is_empty
     assert window.close()
+
+
+def test_the_example_of_the_command_goes_on_to_tracks_and_fields(window, user, monkeypatch):
+    small = scene_preset("example").changed({"size": (64, 64, 32)})
+    monkeypatch.setattr("tomogui.workflows.synthesize.scene_preset", lambda _: small)
+    window.open_tracked_example()
+    user.wait(lambda: "process" in window.document.records)
+    user.settle()
+    assert window.current_key == "process" and window.document.records["tracks"].note.startswith(
+        "6"
+    )
+    assert window.pages["process"].view.area.scene is not None
 
 
 def test_from_a_file_to_an_exported_volume_with_the_mouse(window, user, answers, scene, tmp_path):

@@ -119,10 +119,10 @@ def reconstruction_batch(
     series = _Frames(experiment, Origins(experiment), planned_recording(experiment, folder))
     with ExitStack() as stack:
         if is_split:
-            from tomogui.batch.actors import Actors
+            from tomogui.batch.remote_objects import RemoteObjects
 
-            series.workers = actors = stack.enter_context(Actors(run.workers, run.scheduler))
-            yield from actors.connecting()
+            series.workers = remote = stack.enter_context(RemoteObjects(run.workers, run.scheduler))
+            yield from remote.connecting()
             run = RunSettings(overwrite=run.overwrite)
         report = yield from run_series(series, numbers, folder, run, series.prepared)
     return replace(report, warnings=(*notes, *report.warnings))
