@@ -79,7 +79,9 @@ def test_tracks_run_through_all_blocks_and_a_number_means_one_particle(whole):
 
 def test_a_killed_run_is_resumed_to_the_same_bits(whole, tmp_path):
     killed_after(5, whole, tmp_path)
+    (tmp_path / f".{NAME}.0123abcd.partial").write_bytes(b"half a file")
     assert track(whole, tmp_path).summary() == "10 written, 4 already finished"
+    assert not list(tmp_path.glob(".*.partial"))
     assert_same(tmp_path, whole.parent / "out")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tomogui.batch.changes import changed_setting, file_stamp, keys_at_default
 from tomogui.batch.numbering import parse_range, series_files, series_path
-from tomogui.batch.series import Outcome, OutdatedError, Report, RunSettings, run_series, warn_of
+from tomogui.batch.series import Report, RunSettings, run_series, warn_of
 from tomogui.core.arrays import Flags
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, finish
@@ -21,25 +21,24 @@ from tomogui.core.result import Result
 from tomogui.formats.frame_file import load_result, read_summary
 from tomogui.formats.solid_mask import read_solid_mask
 from tomogui.formats.tracked_frames import holds_tracks
-from tomogui.formats.velocity_file import read_velocity_summary, write_velocity_file
 from tomogui.velocity.field import VelocityField
 from tomogui.velocity.incompressible.flow import Samples, fit_flow
 from tomogui.velocity.incompressible.solids import Solids
 from tomogui.velocity.measure import fine_nodes
 from tomogui.velocity.settings import AssimilationSettings
+from tomogui.workflows.flow.field_series import FieldSeries
 
 _LOW_VALID_SHARE = 0.7
 _WATER, _NOTABLE_FORCE = 1.0, 0.3  # mm²/s, and of the pressure gradient
 
 
 @dataclass(frozen=True)
-class _Instants:
+class _Instants(FieldSeries):
     folder: Path
     settings: AssimilationSettings
     packed_mask: tuple[bytes, tuple[int, ...]] | None
     """One bit for each cell, since it travels to the workers with every task."""
     noun: ClassVar[str] = "frame"
-    stem: ClassVar[str] = "velocity"
 
     def compute(self, number: int) -> Job[tuple[VelocityField, dict[str, Any]]]:
         stamp, frame = file_stamp(self._path(number)), self._read(number)
@@ -50,19 +49,6 @@ class _Instants:
             is_solid = flat.view(bool).reshape(shape)
         field = yield from assimilated(frame, number, self.settings, is_solid)
         return field, {"settings": self._asked(), "stamp": stamp, "tracks": _digest(frame)}
-
-    def save(
-        self, number: int, computed: tuple[VelocityField, dict[str, Any]], path: Path
-    ) -> Outcome:
-        field, origin = computed
-        write_velocity_file(field, path, origin)
-        return Outcome(number, "done", field.quality, field.warnings)
-
-    def inspect(self, number: int, path: Path) -> Outcome:
-        summary = read_velocity_summary(path)
-        if change := self._change_since(summary.origin, number):
-            raise OutdatedError(f"{path} was made with other input or settings: {change}.")
-        return Outcome(number, "kept", summary.quality, summary.warnings)
 
     def _change_since(self, origin: Mapping[str, Any], number: int) -> str:
         if not origin.keys() >= {"settings", "stamp", "tracks"}:

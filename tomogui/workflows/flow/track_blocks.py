@@ -39,11 +39,13 @@ from tomogui.workflows.reconstruction.checks import DISAGREEMENT, remarks_on
 
 BLOCK_FRAMES, OVERLAP = 32, 4
 FEWEST_FRAMES = 4
+TOO_FAR_APART = "too far apart"
+"""Stands in every error and warning of frames that can hardly be followed."""
 
 _JOINING_FRAMES = 2  # The earlier one serves where the later one has failed.
 _FEWEST_TRACKED, _WELL_TRACKED = 0.1, 0.5  # shares of the measured particles
 _NO_TRACKS = (
-    "next to no particle can be followed through three frames: they seem too far apart in time. "
+    f"next to no particle can be followed through three frames: they seem {TOO_FAR_APART} in time. "
     "If they are double frames, add --double-frame. Else use `tomogui reconstruct` and `tomogui "
     "velocity`, or record faster. `tomogui check` looks for other faults."
 )
@@ -144,7 +146,7 @@ def tracking_block(
     remarks = frames.remarks
     if share < _WELL_TRACKED:
         remarks.append(
-            "Under half of the particles could be followed. The frames may be too far apart in "
+            f"Under half of the particles could be followed. The frames may be {TOO_FAR_APART} in "
             "time, the seeding too dense, or the calibration poor."
         )
     elif is_calibrated(optics):

@@ -14,8 +14,6 @@ import numpy as np
 from tomogui.batch.changes import changed_setting, file_stamp, flattened, keys_at_default
 from tomogui.batch.numbering import parse_range, series_files, series_path
 from tomogui.batch.series import (
-    Outcome,
-    OutdatedError,
     Report,
     RunSettings,
     run_series,
@@ -31,10 +29,10 @@ from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
 from tomogui.formats.frame_file import FrameSummary, read_particles, read_summary
 from tomogui.formats.hdf5 import file_version
-from tomogui.formats.velocity_file import read_velocity_summary, write_velocity_file
 from tomogui.velocity.field import VelocityField
 from tomogui.velocity.measure import velocity_between, velocity_nodes
 from tomogui.velocity.settings import VelocitySettings
+from tomogui.workflows.flow.field_series import FieldSeries
 from tomogui.workflows.flow.pair_timing import PairTiming, pair_timing
 
 
@@ -103,11 +101,10 @@ class FramePairs:
 
 
 @dataclass(frozen=True)
-class _Fields:
+class _Fields(FieldSeries):
     pairing: FramePairs
     settings: VelocitySettings
     noun: ClassVar[str] = "pair"
-    stem: ClassVar[str] = "velocity"
 
     def compute(self, number: int) -> Job[tuple[VelocityField, dict[str, Any]]]:
         signatures = self._file_signatures(number)
@@ -132,19 +129,6 @@ class _Fields:
         }
         origin = {"settings": self._asked(), "stamp": signatures, "particles": _digest(frames)}
         return replace(field, settings=used, warnings=notes), origin
-
-    def save(
-        self, number: int, computed: tuple[VelocityField, dict[str, Any]], path: Path
-    ) -> Outcome:
-        field, origin = computed
-        write_velocity_file(field, path, origin)
-        return Outcome(number, "done", field.quality, field.warnings)
-
-    def inspect(self, number: int, path: Path) -> Outcome:
-        summary = read_velocity_summary(path)
-        if change := self._change_since(summary.origin, number):
-            raise OutdatedError(f"{path} was made with other input or settings: {change}.")
-        return Outcome(number, "kept", summary.quality, summary.warnings)
 
     def _change_since(self, origin: Mapping[str, Any], number: int) -> str:
         if not origin.keys() >= {"settings", "stamp", "particles"}:

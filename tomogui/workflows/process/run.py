@@ -20,7 +20,7 @@ from tomogui.rendering.render import rendering
 from tomogui.rendering.viewpoint import Viewpoint
 from tomogui.velocity.settings import AssimilationSettings, VelocitySettings
 from tomogui.workflows.flow.assimilation import assimilation_batch
-from tomogui.workflows.flow.track_blocks import FEWEST_FRAMES
+from tomogui.workflows.flow.track_blocks import FEWEST_FRAMES, TOO_FAR_APART
 from tomogui.workflows.flow.tracking import tracking_batch
 from tomogui.workflows.flow.velocity import FramePairs, measuring_batch
 from tomogui.workflows.pictures.overlays import overlaying
@@ -112,11 +112,11 @@ class _Chain:
         try:
             report = yield from self._batch("particles", "tracks", "frames", self._frames, job)
         except TomoguiError as error:
-            if is_optional and "too far apart" in str(error):
+            if is_optional and TOO_FAR_APART in str(error):
                 return None
             raise
         notes = (" ".join([each.error, *each.warnings]) for each in report.outcomes)
-        if not is_optional or 2 * sum("too far apart" in text for text in notes) <= len(
+        if not is_optional or 2 * sum(TOO_FAR_APART in text for text in notes) <= len(
             self._numbers
         ):
             return report
