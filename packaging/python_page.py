@@ -37,8 +37,8 @@ _PAGES = {
 _REFERENCE_HEAD = """\
 # Python reference
 
-Every public call, from its docstring. [Python](python.md) has an overview, and what the calls return.
-The examples import `numpy as np`. They assume a folder that holds a synthetic `scene`, its
+Every public call, from its docstring. [Python](python.md) has an overview, and what the calls
+return. The examples import `numpy as np`. They assume a folder that holds a synthetic `scene`, its
 reconstructed `frames`, their velocity `fields`, and `tracks`.
 
 """
