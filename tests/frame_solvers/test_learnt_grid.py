@@ -116,6 +116,8 @@ def test_a_split_volume_is_that_of_one_process(frame, name, model, workers):
     # Each slab samples the columns' norm by itself, so ρ differs a little.
     assert np.linalg.norm(one - other) < 0.04 * np.linalg.norm(one)
     counts, pixels = split.measured["positions_by_worker"], whole.measured["pixels"]
-    assert sum(counts) == whole.measured["positions"] and max(counts) < 1.3 * sum(counts) / workers
+    # Pruning rounds to pixels, block by block, so a few positions may differ.
+    assert sum(counts) == pytest.approx(whole.measured["positions"], rel=1e-3)
+    assert max(counts) < 1.3 * sum(counts) / workers
     # Three images go out and come back in each iteration, and no slab lights all of them.
     assert 24 * pixels <= split.measured["bytes_per_iteration"] < 24 * pixels * workers * 0.9

@@ -109,7 +109,8 @@ def _likeliest_cause(fit: ParticleFit, evidence: Evidence, among: Flags) -> str:
     if np.median(fit.images.relative_errors) > _LARGE_MODEL_ERROR:
         return (
             "The spots differ much from what was learnt, as with a poor calibration, irregular "
-            f"particles or light from outside the box. Try `tomogui refine-calibration`. {mixed_up}"
+            "particles or light from outside the box. Self-calibrate (`tomogui "
+            f"refine-calibration`) if you have not; then track, which removes ghosts. {mixed_up}"
         )
     if np.median(evidence.mean(evidence.significance)[among]) < _FAINT_SIGNIFICANCE:
         return f"The particles hardly stand out of the noise: give them more light. {mixed_up}"
