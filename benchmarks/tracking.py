@@ -77,7 +77,7 @@ def peer(bench: Bench) -> None:
 
 def large(bench: Bench) -> None:
     """Print what a frame costs in a long run of a large volume: tracked, and solved alone."""
-    frames, few = (5, 2) if bench.quick else (40, 6)
+    frames, few = (5, 2) if bench.quick else (40, 4)
     options = QUICK_SCENE if bench.quick else f"--size 1000 1000 200 --frames {frames}"
     experiment = bench.campaign(f"--flaws {options}")
 

@@ -38,10 +38,10 @@ def jobs(work: Path) -> Iterator[tuple[str, Callable[[], object]]]:
     yield "scores", lambda: call.reconstruct(synthesize(work / "small", size=(48, 48, 16))).volume
     yield "recording", lambda: reconstruct_batch(example, work / "frames", "0:2")
     yield "tracks", lambda: call.track(example, work / "tracks", 1, "0:5")
-    yield (
-        "velocity",
-        lambda: (call.velocity_batch(work / "frames", work / "v", 1), finish(warm_up())),
-    )
+    shaken = synthesize(work / "shaken", size=(64, 64, 24), shake=1)
+    yield "frame", partial(call.reconstruct, shaken)
+    yield "velocity", partial(call.velocity_batch, work / "frames", work / "pairs", 1)
+    yield "velocity", lambda: finish(warm_up())
     yield "pressure", lambda: finish(assimilation_batch(*fields))
     yield "other", lambda: call.process(example, work / "processed", 1, "0:4")
     for solver in ("a-smart", "admm-cg"):

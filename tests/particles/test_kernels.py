@@ -13,7 +13,16 @@ from tomogui.core.volume import SparseVolume
 from tomogui.optics.spline import cropped, gaussian_spot
 from tomogui.optics.spots import SpotModel
 from tomogui.optics.table import COVARIANCE, tabulate
-from tomogui.particles import motion, quality, rendering, residuals, seeds, sharpening, shifts
+from tomogui.particles import (
+    margins,
+    motion,
+    quality,
+    rendering,
+    residuals,
+    seeds,
+    sharpening,
+    shifts,
+)
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.neighbours import brightest_neighbours
 from tomogui.particles.peaks import peaks_of
@@ -349,3 +358,15 @@ def test_light_that_a_blur_draws_negative_is_no_misfit():
     sums = np.zeros((2, SHAPE[0], 3))
     rendering.draw_and_compare(spots, table.planes, images, 1, images.model[:0], sums)
     assert images.model.min() < -1 and images.weighted_residual.max() == 0
+
+
+@pytest.mark.parametrize(("side", "widest"), [(1000, 160), (300, 80)])
+def test_only_a_large_box_s_margin_grows_past_its_lines_of_sight(fit, side, widest):
+    size, before = np.array([side, side, 60]), np.array([[80, 80, 8]] * 2)
+    places = np.random.default_rng(0).uniform([-80, -80, 0], np.add(size, [80, 80, 0]), (60_000, 3))
+    lit = np.c_[places, np.ones((len(places), 2))]
+    assert margins.grown(before, size, fit.imaging.jacobians, lit, 0.6)[0].tolist() == [
+        widest,
+        widest,
+        8,
+    ]

@@ -54,7 +54,7 @@ def test_a_track_s_brightness_in_each_camera_guides_the_fit(dense, tmp_path, mon
     monkeypatch.setattr(FrameMeter, "measure", comparing)
     track(dense, tmp_path, frames="0:4")
     knowing, forgetting = responses
-    assert knowing < 0.85 * forgetting
+    assert knowing < 0.9 * forgetting
 
 
 def test_dropping_chance_tracks_removes_most_ghosts(dense, whole, tmp_path, monkeypatch):

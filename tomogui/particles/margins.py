@@ -10,7 +10,7 @@ FIRST = 8
 
 _GAP = 3  # voxels at a face that its own particles blur into
 _GROWTH, _LEAST_GROWN = 2, 80
-_WIDEST = 512
+_WIDEST, _CHEAP_SHARE = 512, 0.2
 _FEWEST_PARTICLES = 20
 
 _DARK_SHARE = 0.45  # of real particles, below which a part counts as dark
@@ -56,10 +56,9 @@ def grown(
     """
     shares = np.array([_outer_shares(margins, size, particles, axis) for axis in range(3)]).T
     proposed = np.maximum(_GROWTH * margins, _LEAST_GROWN)
-    # A margin need not be wider than a line of sight through the lit space can reach.
-    shares[margins >= 0.75 * _reach(size + margins.sum(axis=0), slopes)] = 0
+    shares[margins >= 0.75 * _widest(size, margins, slopes)] = 0
     wider = np.where(shares > max(threshold, 0.4 * shares.max()), proposed, margins)
-    return np.maximum(margins, np.minimum(wider, _reach(size + wider.sum(axis=0), slopes)))
+    return np.maximum(margins, np.minimum(wider, _widest(size, wider, slopes)))
 
 
 def _outer_shares(margins: Array, size: Array, particles: Array, axis: int) -> list[float]:
@@ -80,6 +79,16 @@ def _outer_shares(margins: Array, size: Array, particles: Array, axis: int) -> l
         )
         shares.append(outer / inner * (np.count_nonzero(is_outer) >= _FEWEST_PARTICLES))
     return shares
+
+
+def _widest(size: Array, margins: Array, slopes: Doubles) -> Array:
+    """Return the widest margin that is of use along each axis.
+
+    The box needs one as wide as a line of sight can reach. Light beyond that still makes ghosts
+    in the margin, which slow the search, so a large box models it while that costs little.
+    """
+    cheap = np.minimum(size * _CHEAP_SHARE, _WIDEST).astype(np.int64)
+    return np.asarray(np.maximum(_reach(size + margins.sum(axis=0), slopes), cheap))
 
 
 def _reach(lengths: Array, slopes: Doubles) -> Array:

@@ -9,6 +9,7 @@ from PySide6.QtWidgets import QFrame, QHeaderView, QTableWidget, QTableWidgetIte
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.tables import write_table
 from tomogui.gui.kit import dialogs
+from tomogui.gui.kit.maximise import Maximiser
 from tomogui.gui.kit.widgets import Hinted, Label, Notice, column, row, tool_button
 
 
@@ -52,7 +53,9 @@ class Table(QFrame):
         self.notice = Notice()
         self._hint = hint
         self._body = Hinted(self.grid)
-        head = row(Label(title, "heading"), None, self.tools, self.export_button)
+        self.maximiser = Maximiser(self)
+        buttons = row(self.export_button, self.maximiser.button, spacing=2)
+        head = row(Label(title, "heading"), None, self.tools, buttons)
         head.setContentsMargins(4, 0, 0, 0)
         self.setLayout(column(head, self.notice, self._body, spacing=2, margin=6))
         self.set_rows([], [])

@@ -13,6 +13,8 @@ from tomogui.workflows.studies.settings import solver_label, solver_options
 
 _ROWS_ON_SHOW = range(3, 9)
 
+_ROW_PADDING = 10  # pixels. The style sheet adds it only once the page is shown.
+
 
 class SolverList(QWidget):
     """The same solver may be listed several times, with different options."""
@@ -54,7 +56,7 @@ class SolverList(QWidget):
         self.list.setCurrentRow(min(selected, len(tables) - 1))
         self.list.blockSignals(False)
         rows = min(max(len(tables), _ROWS_ON_SHOW[0]), _ROWS_ON_SHOW[-1])
-        self.list.setFixedHeight(rows * self.list.sizeHintForRow(0) + 8)
+        self.list.setFixedHeight(rows * (self.fontMetrics().height() + _ROW_PADDING) + 8)
         self.remove.setEnabled(len(tables) > 1)
         self._show_options()
 
