@@ -24,6 +24,8 @@ LEAST_NOISE = 1e-7
 _HALVINGS = 10
 _LARGE_DRIFT = 3.0
 BENDS = 8
+NEAR_THE_NOISE = 1.5
+"""A misfit of up to so many times the measured noise is explained by it."""
 MOST_DENSE_VOXELS = 1600
 """Above this, the Hessian of transmitted light is compressed."""
 
@@ -76,6 +78,11 @@ class Linearised:
             else:
                 self.hessian = yield from value.hessian()
 
+    def outdate(self, x: Doubles) -> None:
+        """Have the next `follow` linearise anew, unless that was last done at `x`."""
+        if self._origin is not x:
+            self._origin = None
+
     def holds_at(self, x: Doubles, drift: float) -> bool:
         """Tell whether the medium has moved by less than `drift` of its contrast since."""
         return self._origin is not None and is_settled(x, self._origin, drift)
@@ -113,6 +120,7 @@ class Linearised:
                 )
             if best[0] < before:
                 return best[1:]
+        self.outdate(x)
         return x, value
 
 
@@ -124,7 +132,11 @@ def second_order_correction(
 
 
 def fit_quadratic(
-    problem: LeastSquares, prior: QuadraticPrior, iterations: int, fixed: float | None = None
+    problem: LeastSquares,
+    prior: QuadraticPrior,
+    iterations: int,
+    fixed: float | None = None,
+    measured_noise: float | None = None,
 ) -> Job[QuadraticFit]:
     """Fit under a Gaussian prior whose weight, like the noise, maximises the evidence (MacKay).
 
@@ -138,7 +150,6 @@ def fit_quadratic(
         # The lower the noise, the narrower the valley, and the sooner a Jacobian is out of date.
         drift = min(10 * noise, 0.1)
         yield from linear.follow(x, value, drift * (allowed_drift(x) if is_gaining else 1))
-        is_fresh = linear.holds_at(x, drift)
         matrix = sparse.coo_array(prior(x.shape, linear.hessian.diagonal()))
         matrix.sum_duplicates()
         balance = float(linear.hessian.trace() / (matrix.trace() or 1.0))
@@ -156,7 +167,11 @@ def fit_quadratic(
         noise = max(np.sqrt(2 * value.cost / max(problem.measurements - freedom, 1)), LEAST_NOISE)
         yield iterate("Fitting", x, value.cost)
         is_gaining = noise < 0.7 * noise_before
-        if converged := is_fresh and is_settled(x, before, 2e-2) and noise > 0.95 * noise_before:
+        is_stalled = noise > 0.95 * noise_before
+        if is_stalled and noise > NEAR_THE_NOISE * (measured_noise or 0):
+            # In a thick medium even a small drift outdates the Jacobian, and stalls the fit.
+            linear.outdate(before)
+        if converged := is_stalled and linear.holds_at(before, drift) and is_settled(x, before, 2e-2):
             break
         weight *= max(noise**2 * freedom / max(2 * penalty(x), 1e-30), 0.01)
     return QuadraticFit(x, converged, value.cost, float(noise), freedom, weight)

@@ -13,6 +13,7 @@ from tomogui.optical.data import OpticalData
 from tomogui.optical.gauss_newton import (
     LEAST_NOISE,
     MOST_DENSE_VOXELS,
+    NEAR_THE_NOISE,
     fit_quadratic,
     fit_total_variation,
 )
@@ -76,7 +77,8 @@ def _auto(
     data: OpticalData, seen: Observations, uniform: Doubles, solver: OpticalSolver
 ) -> Job[MediumEstimate]:
     problem = yield from problems.transmission_problem(seen, uniform, data.model)
-    smooth = yield from fit_quadratic(problem, priors.laplace, solver.iterations or _FIT_ITERATIONS)
+    iterations = solver.iterations or _FIT_ITERATIONS
+    smooth = yield from fit_quadratic(problem, priors.laplace, iterations, measured_noise=seen.noise)
     noise, warnings = _noise_level(seen.noise, smooth.noise)
     estimate = yield from posterior_mean(problem, smooth, noise, solver.iterations or 25)
     return replace(estimate, noise=noise, warnings=warnings if smooth.converged else ())
@@ -86,7 +88,7 @@ def _noise_level(reciprocal: float | None, residual: float) -> tuple[float, tupl
     """Trust reciprocal values, unless the residuals show errors that both directions share."""
     if reciprocal is None:
         return residual, ()
-    if residual < 1.5 * reciprocal:
+    if residual < NEAR_THE_NOISE * reciprocal:
         return max(reciprocal, LEAST_NOISE), ()
     if residual < max(3 * reciprocal, 1e-3):
         return residual, ()
