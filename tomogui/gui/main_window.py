@@ -58,6 +58,7 @@ class MainWindow(QMainWindow):
         )
         self._stack = QStackedWidget()
         self._body = Hinted(self._stack)
+        self._parts: dict[str, list[QWidget]] = {}
         self._unstyled: dict[str, Page] = {}
         self._importer = Task(self)
         self._importer.finished.connect(self._build_current)
@@ -236,7 +237,7 @@ class MainWindow(QMainWindow):
         players = [each for each in page.findChildren(Player) if each.isVisible()] if page else []
         (players[0] if players else self.header.frames).step(frames)
 
-    def _build_current(self, page_type: type[Page] | None) -> None:
+    def _build_current(self, page_type: type[Page]) -> None:
         """Build, style and show a page in a turn of the event loop each, so that none is long."""
         key = self.current_key
         if key in self.pages:
@@ -244,14 +245,21 @@ class MainWindow(QMainWindow):
             return
         if key in self._unstyled:
             self._add_page(key, self._unstyled.pop(key))
-        elif page_type:
+        else:
             try:
-                self._unstyled[key] = page_type(self.document)
+                self._build_next_part(key, page_type)
             except Exception as error:
                 self._body.show_hint(explain(error))
                 return
+        self._importer.start(lambda: page_type)
+
+    def _build_next_part(self, key: str, page_type: type[Page]) -> None:
+        parts = self._parts.setdefault(key, [])
+        if len(parts) < len(page_type.slow_parts):
+            parts.append(page_type.slow_parts[len(parts)]())
+        else:
+            self._unstyled[key] = page_type(self.document, *self._parts.pop(key))
             self._stack.addWidget(self._unstyled[key])
-        self._importer.start(lambda: None)
 
     def _add_page(self, key: str, page: Page) -> None:
         self.pages[key] = page

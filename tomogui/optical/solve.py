@@ -78,7 +78,9 @@ def _auto(
 ) -> Job[MediumEstimate]:
     problem = yield from problems.transmission_problem(seen, uniform, data.model)
     iterations = solver.iterations or _FIT_ITERATIONS
-    smooth = yield from fit_quadratic(problem, priors.laplace, iterations, measured_noise=seen.noise)
+    smooth = yield from fit_quadratic(
+        problem, priors.laplace, iterations, measured_noise=seen.noise
+    )
     noise, warnings = _noise_level(seen.noise, smooth.noise)
     estimate = yield from posterior_mean(problem, smooth, noise, solver.iterations or 25)
     return replace(estimate, noise=noise, warnings=warnings if smooth.converged else ())

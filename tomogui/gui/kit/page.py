@@ -1,7 +1,8 @@
 """The base of every page."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from PySide6.QtCore import Qt, Signal
 from PySide6.QtGui import QShowEvent
@@ -32,6 +33,8 @@ class Page(QWidget):
     """Emit the key of another page to go there."""
     results_asked = Signal(object, object)
     """Emit a folder of frames and one of fields, or None for either, to see them in 3-D."""
+    slow_parts: ClassVar[Sequence[Callable[[], QWidget]]] = ()
+    """The window builds these first, each in its own turn, and passes them after the document."""
 
     def __init__(self, document: "Document") -> None:
         super().__init__()

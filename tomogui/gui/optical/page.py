@@ -12,6 +12,7 @@ from tomogui.formats.optical_files import RESULT_KIND, load_optical_result, save
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.form import SettingsForm
+from tomogui.gui.kit.image_view import ImageView
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.run_bar import RunBar
 from tomogui.gui.kit.task import Work, wait_for
@@ -19,7 +20,7 @@ from tomogui.gui.kit.widgets import Fold, button, column, holder, row, section
 from tomogui.gui.optical.brush import Brush
 from tomogui.gui.optical.medium_panel import MediumPanel, Specimen
 from tomogui.gui.optical.solver_panel import OpticalSolverPanel
-from tomogui.gui.optical.views import OpticalViews
+from tomogui.gui.optical.views import IMAGE_VIEWS, OpticalViews
 from tomogui.optical.data import OpticalData
 from tomogui.optical.model import OpticalModel
 from tomogui.optical.result import OpticalResult
@@ -63,7 +64,11 @@ def _model_of_result(path: Path) -> OpticalModel:
 class OpticalPage(SplitPage):
     """Works apart from the experiment, with an undo of its own."""
 
-    def __init__(self, document: "Document") -> None:
+    slow_parts = (OpticalSolverPanel, *IMAGE_VIEWS)
+
+    def __init__(
+        self, document: "Document", solver: OpticalSolverPanel, *images: ImageView
+    ) -> None:
         super().__init__(document)
         self.data: OpticalData | None = None
         self.shown: _Run | None = None
@@ -78,8 +83,8 @@ class OpticalPage(SplitPage):
         self.seed = SettingsForm(OpticalSimulation, only=["seed"])
         self.medium = MediumPanel(self.model.settings)
         self.undo_stack = self.medium.undo_stack
-        self.solver = OpticalSolverPanel()
-        self.views = OpticalViews()
+        self.solver = solver
+        self.views = OpticalViews(images)
         self.brush = Brush(self.views.truth)
         self.bar = RunBar("Solve", self._solve, snapshots=True)
         self.simulate_button = button("Simulate", lambda: self.bar.run_with(self._simulate))

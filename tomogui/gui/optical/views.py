@@ -1,6 +1,7 @@
 """The pictures, plots and table of the optical workspace."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,22 @@ def _medium_view(title: str, hint: str, color_map: str = "viridis") -> ImageView
     return ImageView(title, "x (mm)", "depth (mm)", hint, value_label="", color_map=color_map)
 
 
+IMAGE_VIEWS = (
+    partial(_medium_view, "Truth (mm⁻¹)", _NO_TRUTH),
+    partial(_medium_view, "Estimate (mm⁻¹)", _PRESS_SOLVE),
+    partial(_medium_view, "Error (mm⁻¹)", "Estimate minus truth.", "diverging"),
+    partial(
+        ImageView,
+        "Measured light",
+        "detector",
+        "source",
+        "Press Simulate, or load measurements.",
+        value_label="log₁₀ intensity",
+        color_map="inferno",
+    ),
+)
+
+
 def _side_by_side(*figures: QWidget) -> QWidget:
     layout = row()
     for figure in figures:
@@ -34,23 +51,13 @@ def _side_by_side(*figures: QWidget) -> QWidget:
 class OpticalViews(QSplitter):
     """Truth, estimate and error above; convergence, measurements and comparison in tabs below."""
 
-    def __init__(self) -> None:
+    def __init__(self, images: Sequence[ImageView]) -> None:
         super().__init__(Qt.Orientation.Vertical, childrenCollapsible=False)
         self._voxel = 1.0
         self._data: OpticalData | None = None
-        self.truth = _medium_view("Truth (mm⁻¹)", _NO_TRUTH)
-        self.estimate = _medium_view("Estimate (mm⁻¹)", _PRESS_SOLVE)
-        self.error = _medium_view("Error (mm⁻¹)", "Estimate minus truth.", "diverging")
+        self.truth, self.estimate, self.error, self.light = images
         self.cost = LinePlot("Cost", "iteration", "misfit of the light", _PRESS_SOLVE)
         self.rmse = LinePlot("RMSE", "iteration", "mm⁻¹", "The error, where the medium is known.")
-        self.light = ImageView(
-            "Measured light",
-            "detector",
-            "source",
-            "Press Simulate, or load measurements.",
-            value_label="log₁₀ intensity",
-            color_map="inferno",
-        )
         self.direction = Choice(name.replace("_", " ") for name in DIRECTIONS)
         self.light.tools.addWidget(self.direction)
         self.table = Table("Runs", "Every run is listed here. Click one to see it again.")

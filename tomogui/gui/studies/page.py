@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 class StudiesPage(SplitPage):
     """Runs a study into a folder, from which a later run resumes."""
 
-    def __init__(self, document: "Document") -> None:
+    slow_parts = (StudyEditor, StudyResults)
+
+    def __init__(self, document: "Document", editor: StudyEditor, results: StudyResults) -> None:
         super().__init__(document)
         self.presets = PresetBar(
             STUDY_TITLES,
@@ -38,12 +40,12 @@ class StudiesPage(SplitPage):
             "Open a study",
         )
         self.undo_stack = self.presets.undo_stack
-        self.editor = StudyEditor()
+        self.editor = editor
         self.folder = PathField("Folder for the study", "folder", placeholder="asked for at Run")
         self.runs = Label(role="muted")
         self.bar = RunBar("Run study", self._prepare, snapshots=True)
         self.copy = CopyCommand(self._command)
-        self.results = StudyResults()
+        self.results = results
         self._running = StudySettings()
         self._plotted = -1
         self.controls.addWidget(self.presets)

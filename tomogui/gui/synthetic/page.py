@@ -11,12 +11,13 @@ from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.fields import PathField
 from tomogui.gui.kit.form import SettingsForm, labelled
+from tomogui.gui.kit.image_view import ImageView
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.run_bar import RunBar
 from tomogui.gui.kit.task import Work, wait_for
 from tomogui.gui.kit.widgets import button, row
 from tomogui.gui.synthetic.presets import PresetBar
-from tomogui.gui.synthetic.preview import ScenePreview
+from tomogui.gui.synthetic.preview import EMPTY_VIEWS, ScenePreview
 from tomogui.synthetic.settings import SCENE_PRESETS, SceneSettings, scene_preset
 from tomogui.workflows.option_words import scene_words
 from tomogui.workflows.synthesize import holds_scene, synthesis
@@ -28,7 +29,9 @@ if TYPE_CHECKING:
 class SyntheticPage(SplitPage):
     """Makes a scene, and opens it as the experiment."""
 
-    def __init__(self, document: "Document") -> None:
+    slow_parts = EMPTY_VIEWS
+
+    def __init__(self, document: "Document", *views: ImageView) -> None:
         super().__init__(document)
         self.presets = PresetBar(
             {name: name.capitalize() for name in SCENE_PRESETS},
@@ -39,7 +42,7 @@ class SyntheticPage(SplitPage):
         self.undo_stack = self.presets.undo_stack
         self.form = SettingsForm(SceneSettings)
         self.folder = PathField("Folder for the scene", "folder", placeholder="temporary")
-        self.preview = ScenePreview()
+        self.preview = ScenePreview(views)
         self.bar = RunBar("Make scene", self._prepare)
         self.copy = CopyCommand(self._command)
         self.reconstruct = button("Reconstruct it", lambda: self.navigate.emit("reconstruct"))

@@ -1,5 +1,8 @@
 """The camera images of a scene, redrawn as its settings change."""
 
+from collections.abc import Sequence
+from functools import partial
+
 from PySide6.QtCore import Signal
 from PySide6.QtWidgets import QGridLayout, QWidget
 
@@ -13,6 +16,7 @@ from tomogui.synthetic.scene import Scene
 from tomogui.synthetic.settings import SceneSettings
 
 _AT_ONCE = 4
+EMPTY_VIEWS = (partial(ImageView, ""),) * _AT_ONCE
 
 
 class ScenePreview(QWidget):
@@ -21,7 +25,7 @@ class ScenePreview(QWidget):
     refused = Signal(object)
     """A `TomoguiError` that names the setting at fault."""
 
-    def __init__(self) -> None:
+    def __init__(self, views: Sequence[ImageView]) -> None:
         super().__init__()
         self.shown: FirstImages | None = None
         self.summary = Label(role="muted", wrap=True)
@@ -29,7 +33,7 @@ class ScenePreview(QWidget):
         self.group = Choice()
         self.group.setAccessibleName("Cameras on show")
         self.group.hide()
-        self.views = [ImageView("") for _ in range(_AT_ONCE)]
+        self.views = views
         grid = QGridLayout()
         grid.setContentsMargins(0, 0, 0, 0)
         for index, view in enumerate(self.views):
