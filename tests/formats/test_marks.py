@@ -147,7 +147,9 @@ def test_points_may_have_ids_and_a_header(tmp_path, header, line):
     assert read_points(tmp_path / "p.txt").tolist() == [[n + 0.5, 2, 3] for n in range(7)]
 
 
-@pytest.mark.parametrize(("first", "cause"), [("id,X,Y", "no Z"), ("1,(2),3", "line 1")])
+@pytest.mark.parametrize(
+    ("first", "cause"), [("id,X,Y", "no Z"), ("", "counts the lines"), ("1,(2),3", "line 1")]
+)
 def test_points_without_z_or_with_a_slip_are_refused(tmp_path, first, cause):
     (tmp_path / "p.txt").write_text(first + "".join(f"\n{n},2,3" for n in range(7)))
     with pytest.raises(TomoguiError, match=cause):

@@ -34,6 +34,15 @@ def test_the_default_under_noise(name, most):
     assert result.summary["noise"] == pytest.approx(0.01, rel=0.1)
 
 
+def test_a_thick_medium_is_fitted_down_to_the_noise(monkeypatch):
+    # As in a large medium, each Jacobian then serves many steps.
+    monkeypatch.setattr("tomogui.optical.gauss_newton.MOST_DENSE_VOXELS", 100)
+    result = optical_reconstruct(
+        optical_simulate(12 * optical_medium("blocks", 20, 20), noise=0.01)
+    )
+    assert result.summary["noise"] == pytest.approx(0.01, rel=0.1)
+
+
 def test_the_twelve_interior_methods_reach_one_minimum():
     truth = np.random.default_rng(0).uniform(1.1, 1.5, (3, 4))
     data = optical_simulate(truth)

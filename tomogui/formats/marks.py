@@ -134,6 +134,8 @@ def read_points(path: Path) -> Doubles:
             values.append(replace(row, fields=[row.fields[place] for place in columns]).numbers())
         points = np.array(values)
         _refuse_sums(points)
+        if not names and width == 3 and set(points[:, 0] - np.arange(len(points))) in ({0}, {1}):
+            raise TomoguiError("its first column counts the lines, so X, Y or Z is missing.")
         if np.abs(points).max() > 1e9:
             raise TomoguiError("holds a coordinate above 10⁹.")
         if not names and width == 4 and len({row.fields[0] for row in rows}) < len(rows):
