@@ -11,6 +11,8 @@ from hypothesis import settings
 from tomogui.cli.app import main
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+# Idle BLAS threads spin on the core that the other test process needs. numpy is not loaded yet.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -9,6 +9,7 @@ MAX_IMAGE_PIXELS = 2**28
 MAX_VOXELS_PER_AXIS = 30_000
 MAX_VOXELS = 10**11
 MAX_TEXT_BYTES = 2**28
+_ALWAYS_FREE = 2**22  # bytes. Asking the system takes longer than filling them.
 
 
 def available_memory() -> int:
@@ -23,8 +24,7 @@ def format_bytes(count: float) -> str:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse `what` if its `needed` bytes are not free; `remedy` is a whole sentence."""
-    free = available_memory()
-    if needed > free:
+    if needed > _ALWAYS_FREE and needed > (free := available_memory()):
         raise TomoguiError(
             f"{what} needs about {format_bytes(needed)} of memory, "
             f"and {format_bytes(free)} is free. {remedy}"

@@ -192,8 +192,9 @@ def _principal_axes(model: SpotModel, positions: Floats) -> Doubles:
     variances, directions = np.linalg.eigh(np.cov(points.T) + np.eye(3))
     unwhiten = directions * np.sqrt(variances) @ directions.T
     flat = model.coefficients.reshape(len(model.coefficients), -1).astype(float)
-    slopes = np.array([model.terms(points + d) - model.terms(points - d) for d in 0.1 * unwhiten])
-    change = np.einsum("anj,bnj->ab", slopes @ (flat @ flat.T), slopes)
+    around = points + np.array([unwhiten, -unwhiten])[:, :, None] / 10
+    slopes = np.subtract(*model.terms(around.reshape(-1, 3)).reshape(2, 3, len(points), -1))
+    change = (slopes @ (flat @ flat.T)).reshape(3, -1) @ slopes.reshape(3, -1).T
     # A spot that has not varied yet is most likely to across the light sheet.
     first = np.linalg.eigh(change)[1][:, 2] if change.any() else directions[:, 0]
     others = np.delete(np.eye(3), np.abs(first).argmax(), axis=1)

@@ -16,13 +16,15 @@ import numpy as np
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.optics.spline import normalised, side_of
 
-_DEGREES = sorted(
-    (
-        each
-        for each in product(range(7), range(5), range(5))
-        if sum(each) <= 4 or each[0] == sum(each)
-    ),
-    key=lambda each: (sum(each) > 2 and each[0] < sum(each), sum(each)),
+_DEGREES = np.transpose(
+    sorted(
+        (
+            each
+            for each in product(range(7), range(5), range(5))
+            if sum(each) <= 4 or each[0] == sum(each)
+        ),
+        key=lambda each: (sum(each) > 2 and each[0] < sum(each), sum(each)),
+    )
 )
 LINEAR, QUADRATIC, DEFOCUSED, CUBIC, QUARTIC = 4, 10, 14, 23, 37
 """Numbers of terms: each adds to those before, `DEFOCUSED` the powers of the first coordinate."""
@@ -54,12 +56,11 @@ class SpotModel:
     def variation(self) -> Doubles:
         """Return by how much of itself the spot changes along each axis, from end to end."""
         flat = self.coefficients.reshape(len(self.coefficients), -1).astype(float)
-        products, lengths = flat @ flat.T, []
-        for axis in np.eye(3):
-            terms = polynomial_terms(np.linspace(-1, 1, 17)[:, None] * axis, len(flat))
-            steps, size = np.diff(terms, axis=0), ((terms @ products) * terms).sum(axis=1).mean()
-            lengths.append(np.sqrt(np.abs((steps @ products * steps).sum(axis=1)) / size).sum())
-        return np.array(lengths)
+        products, lines = flat @ flat.T, np.linspace(-1, 1, 17)[:, None] * np.eye(3)[:, None]
+        terms = polynomial_terms(lines.reshape(-1, 3), len(flat)).reshape(3, -1, len(flat))
+        steps, sizes = np.diff(terms, axis=1), (terms @ products * terms).sum(axis=2).mean(axis=1)
+        squares = np.abs((steps @ products * steps).sum(axis=2))
+        return np.asarray(np.sqrt(squares / sizes[:, None]).sum(axis=1))
 
     def at(self, positions: Array) -> Floats:
         """Return the spots `[position, row, column]` at (N, 3) voxel coordinates."""
@@ -73,10 +74,13 @@ def mapped(axes: Doubles, positions: Array) -> Doubles:
 
 def polynomial_terms(coordinates: Array, count: int) -> Doubles:
     """Return the first `count` Chebyshev terms, which stay as they are beyond ±1."""
-    s, a, b = (
-        np.polynomial.chebyshev.chebvander(each, 6).T for each in np.clip(coordinates, -1, 1).T
-    )
-    return np.array([s[i] * a[j] * b[k] for i, j, k in _DEGREES[:count]]).T
+    powers = np.ones((7, 3, len(coordinates)))
+    powers[1] = np.clip(coordinates, -1, 1).T
+    twice = 2 * powers[1]
+    for degree in range(2, len(powers)):
+        powers[degree] = powers[degree - 1] * twice - powers[degree - 2]
+    i, j, k = _DEGREES[:, :count]
+    return np.asarray((powers[i, 0] * powers[j, 1] * powers[k, 2]).T)
 
 
 def combined(weights: Array, coefficients: Array) -> Floats:

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import block_diag, cholesky, lapack
 from scipy.spatial.transform import Rotation
 
 from tomogui.cameras.corrected import DEGREE, ORDERS, CorrectedCamera, smooth_terms
@@ -123,9 +123,8 @@ def _most_probable(normal: Doubles, pull: Doubles, group: Array) -> Doubles:
     # A constant shift is a translation already.
     variance[group == 0] = 1e-8
     for _ in range(10):
-        factor = cho_factor(normal + np.diag(1 / variance))
-        covariance = cho_solve(factor, np.eye(len(pull)))
-        values, determined = covariance @ pull, 1 - np.diag(covariance) / variance
+        root = lapack.dtrtri(cholesky(normal + np.diag(1 / variance)))[0]  # of the covariance
+        values, determined = root @ (pull @ root), 1 - np.square(root).sum(axis=1) / variance
         for degree in range(1, group.max() + 1):
             own = group == degree
             estimate = (values[own] ** 2).sum() / max(determined[own].sum(), 1e-9)
