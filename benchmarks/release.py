@@ -3,12 +3,23 @@
 One part alone: `python -m benchmarks.release first_start`.
 """
 
+import shutil
+import subprocess
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import tomogui
 from benchmarks._parts import Bench, Parts, main
-from benchmarks.harness import ROOT, FailedRunError, Run, print_table, released_tree, run_tomogui
+from benchmarks.harness import (
+    ROOT,
+    FailedRunError,
+    Run,
+    UnavailableError,
+    print_table,
+    released_tree,
+    run_tomogui,
+)
 from tomogui.formats.optical_files import load_optical_result
 
 _HEADER = ["Program", "Seconds", "GB"]
@@ -40,6 +51,29 @@ def first_start(bench: Bench) -> None:
             yield [name, *(_reconstruct(bench, scene, env).seconds for _ in range(2))]
 
     print_table("A first start", ["Program", "First (s)", "Second (s)"], rows())
+
+
+def installer(bench: Bench) -> None:
+    """Print a new user's time to the example's first volume, from the archive in `dist`."""
+
+    def rows() -> Iterator[list[object]]:
+        archives = list(ROOT.glob("dist/*.tar.gz"))
+        if not archives:
+            raise UnavailableError("it needs the archive of `python packaging/build.py`")
+        shutil.unpack_archive(archives[0], folder := bench.empty("installed"), filter="data")
+        program, home = next(folder.glob("*/tomogui")), bench.empty("home")
+        home.mkdir()
+        for name in ("first", "second", "third"):
+            started = time.perf_counter()
+            for words in (
+                f"synthesize --preset example --frames 6 --out {name}",
+                f"reconstruct {name}/experiment.toml --frames 0:1 --out {name}/frames",
+            ):
+                call, env = [program, *words.split()], {"HOME": str(home)}
+                subprocess.run(call, cwd=home, env=env, check=True, capture_output=True)
+            yield [name, time.perf_counter() - started, len(list(home.rglob("*.nbc")))]
+
+    print_table("The installer", ["Start", "Seconds", "Kernels compiled"], rows())
 
 
 def cavity(bench: Bench) -> None:
@@ -74,7 +108,7 @@ def optical(bench: Bench) -> None:
     print_table("Optical `auto`", [*_HEADER, "RMSE"], rows())
 
 
-PARTS: Parts = {part.__name__: part for part in (first_start, cavity, optical)}
+PARTS: Parts = {part.__name__: part for part in (first_start, installer, cavity, optical)}
 
 
 def run(work: Path, quick: bool) -> None:

@@ -27,11 +27,12 @@ def compile_all(folder: Path) -> None:
     for name in PROCESSORS if platform.machine().lower() in ("x86_64", "amd64") else ():
         (folder / name).mkdir()
         with tempfile.TemporaryDirectory() as cache:
-            target = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": cache}
+            target = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
             call = [sys.executable, __file__, str(folder / name), str(shares)]
+            # Each has its own cache, since numba cannot write a kernel that it has only loaded.
             running = [
-                subprocess.Popen([*call, str(share)], env=os.environ | target)
-                for share in range(shares)
+                subprocess.Popen([*call, own], env=target | {"NUMBA_CACHE_DIR": f"{cache}/{own}"})
+                for own in map(str, range(shares))
             ]
             if [process for process in running if process.wait()]:
                 sys.exit("A kernel did not compile. Run packaging/kernel_list.py, and try again.")
