@@ -171,11 +171,8 @@ def fit_quadratic(
         if is_stalled and noise > NEAR_THE_NOISE * (measured_noise or 0):
             # In a thick medium even a small drift outdates the Jacobian, and stalls the fit.
             linear.outdate(before)
-        if (
-            converged := is_stalled
-            and linear.holds_at(before, drift)
-            and is_settled(x, before, 2e-2)
-        ):
+        is_small = is_settled(x, before, 2e-2 * allowed_drift(x))
+        if converged := is_stalled and is_small and linear.holds_at(before, drift):
             break
         weight *= max(noise**2 * freedom / max(2 * penalty(x), 1e-30), 0.01)
     return QuadraticFit(x, converged, value.cost, float(noise), freedom, weight)

@@ -97,7 +97,8 @@ def _noise_level(reciprocal: float | None, residual: float) -> tuple[float, tupl
     return residual, (
         f"The fit differs from the measurements by {residual:.1%}, though opposite directions "
         f"agree to {reciprocal:.1%}. Check the phase variance, the reach, the source's power and "
-        "the order of sources and detectors.",
+        "the order of sources and detectors. In a medium over about 100 mean free paths thick, the "
+        "fit itself may have stalled.",
     )
 
 
