@@ -5,6 +5,7 @@
 """
 
 import atexit
+import gc
 import json
 import os
 import subprocess
@@ -61,6 +62,7 @@ def describe_call(function: Any, arguments: Iterable[Any]) -> list[Any]:
 
 def run_helper() -> None:
     """Compile those kernels of the jobs that no other process is compiling."""
+    gc.set_threshold(50_000)  # The collector would take a tenth of the compiler's time.
     for kernel, arguments in listed_kernels(os.environ[HELPER_VARIABLE].split(",")):
         with suppress(Exception):  # The job will meet the same error, and report it.
             if not kernel._cache.is_being_compiled():

@@ -49,12 +49,9 @@ class FrameMeter:
         self._purity = 1.0
         self.stretch = np.array(optics.grid.stretch)
         self.streaks = Streaks(len(cameras))
-        self._last: tuple[tuple[int, ...], FollowingSchedule] | None = None
-
-    @property
-    def decoy_share(self) -> float:
+        self.decoy_share = 1.0
         """The share of the volume in which decoys are sought."""
-        return self._last[1].fit.decoys.share if self._last else 1.0
+        self._last: tuple[tuple[int, ...], FollowingSchedule] | None = None
 
     @property
     def shakes(self) -> bool:
@@ -102,8 +99,12 @@ class FrameMeter:
         if is_learning:
             self._optics = replace(learnt_optics(schedule), brightness=optics.brightness)
             self._lessons_left -= fit.decoy_share() < _FEW_GHOSTS
-        self._last = cameras, schedule
+        self._last, self.decoy_share = (cameras, schedule), fit.decoys.share
         return self._detections(fit, list(cameras))
+
+    def free_images(self) -> None:
+        """Drop the last frame's fit, once no frame follows."""
+        self._last = None
 
     def _following(
         self, schedule: FollowingSchedule, prediction: Prediction, cameras: list[int]

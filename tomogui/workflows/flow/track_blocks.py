@@ -128,6 +128,7 @@ def tracking_block(
     with frames.reading_ahead():
         sweeps = Sweeps(meter, frames.views_of, times)
         yield from relayed(sweeps.pair() if is_double else sweeps.track(), within=one_blas_thread)
+    meter.free_images()  # Fitting the tracks takes the most memory.
     with one_blas_thread():
         points, model = fit_tracks(
             sweeps.found, times, sweeps.model, meter.decoy_share, meter.shakes
