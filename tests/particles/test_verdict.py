@@ -17,13 +17,17 @@ def assert_honest(made, solution):
     assert abs(solution.ghost_share - true) <= max(0.02, true / 2), (solution.ghost_share, true)
 
 
+def assert_errors_are_stated(made, solution):
+    result = score(made, solution)
+    ratios = np.median(np.abs(result.errors / solution.uncertainty[result.rows]), axis=0) / 0.6745
+    assert ratios.min() > 0.67 and ratios.max() < 1.5, ratios
+
+
 @pytest.mark.parametrize(("count", "brightness"), [(300, 1), (300, 0.2), (1200, 1)])
 def test_the_uncertainty_is_that_of_the_errors(count, brightness):
     made = scene(count, draw=lambda _, pixels, light, __: spots(pixels, brightness * light))
     solution = solved(made)
-    result = score(made, solution)
-    ratios = np.median(np.abs(result.errors / solution.uncertainty[result.rows]), axis=0) / 0.6745
-    assert ratios.min() > 0.67 and ratios.max() < 1.5
+    assert_errors_are_stated(made, solution)
     assert_honest(made, solution)
     assert not solution.warnings
 
@@ -47,8 +51,9 @@ def test_too_dense_a_scene_warns_and_names_the_cause(too_dense):
     assert "too dense" in too_dense[1].warnings[0]
 
 
-def test_too_dense_a_scene_states_its_ghosts(too_dense):
+def test_too_dense_a_scene_states_its_ghosts_and_its_errors(too_dense):
     assert_honest(*too_dense)
+    assert_errors_are_stated(*too_dense)
 
 
 def test_two_cameras_are_named_as_the_cause():

@@ -17,6 +17,7 @@ MOST_GHOSTS = 0.1
 """The share above which a result gets a warning."""
 
 _MOST_REJECTED = 0.35
+_ERROR_PER_GHOST_SHARE = 2.5  # Measured on synthetic scenes, from sparse to unsolvable.
 _MOST_UNEXPLAINED, _LEAST_EXPLAINED = 0.6, 0.15
 _CROWDED_PURITY, _FAINT_SIGNIFICANCE, _LARGE_MODEL_ERROR = 0.4, 5.0, 0.25
 
@@ -58,7 +59,9 @@ def judge(fit: ParticleFit) -> Verdict:
     ):
         finding = "The particles explain little of the images, so many are missing."
     warnings = (f"{finding} {_likeliest_cause(fit, evidence, candidates)}",) if finding else ()
-    uncertainty = np.sqrt(evidence.variances) * fit.optics.grid.edges
+    # Ghosts hold the light of true particles and push them aside, which no variance shows.
+    widening = 1 + _ERROR_PER_GHOST_SHARE * (rejected + ghosts)
+    uncertainty = widening * np.sqrt(evidence.variances) * fit.optics.grid.edges
     return Verdict(kept, doubt, uncertainty, ghosts, float(rejected), warnings)
 
 
