@@ -12,16 +12,19 @@ changes the steps and the variances a little, and not the minimum of a given cos
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import linalg, sparse
 
 from tomogui.core.arrays import Array, Doubles
+from tomogui.core.blas import one_blas_thread
 from tomogui.core.fortran import call_fortran
-from tomogui.core.jit import kernel
+from tomogui.core.jit import kernel, thread_count
 from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import require_memory
 from tomogui.optical.dense import Cholesky, gram, mirror_upper
+from tomogui.optical.threads import computed_ahead, side_by_side
 
 Tiles = Callable[[float], Iterator[tuple[Array, Doubles]]]
 """Yields parts of Jᵀ as rising voxels and their rows, without the rows below a given norm."""
@@ -31,6 +34,7 @@ _NEGLIGIBLE_SHARE = 0.05
 _WEAK_QUANTILE = 0.01
 _SPARE = 4.0  # The prior may weaken this much before the Hessian is built again.
 _ROW_CUT = 0.1  # of the root of the negligible curvature
+_DIAGONAL_CUT = 1e-3  # of the first tile's largest entry
 # Limits of the negligible curvature, as shares of the mean one. What a coarser cut drops is smooth,
 # and a prior on differences does not outweigh that. Below the least, the rank is high and
 # Woodbury's difference loses digits.
@@ -56,7 +60,10 @@ class CompressedHessian:
         """Return the diagonal."""
         if not len(self._diagonal):
             self._diagonal = np.zeros(self._size)
-            for voxels, rows in self._tiles(0.0):
+            longest = max(
+                (np.abs(rows).max() for _, rows in islice(self._tiles(0.0), 1)), default=0
+            )
+            for voxels, rows in self._tiles(_DIAGONAL_CUT * longest):
                 self._diagonal[voxels] += np.einsum("ij,ij->i", rows, rows)
         return self._diagonal
 
@@ -109,8 +116,11 @@ class Woodbury:
     @classmethod
     def of(cls, prior: sparse.coo_array, ridge: float, u: Doubles, width: int) -> Job["Woodbury"]:
         """Factor it for a medium that is `width` voxels wide. `ridge` is added to P's diagonal."""
-        blocks = _BlockTridiagonal(prior, ridge, width)
-        z, (size, rank) = blocks.forward(u), u.shape
+        with one_blas_thread():
+            blocks = _BlockTridiagonal(prior, ridge, width)
+        z, (size, rank) = u.copy(), u.shape
+        parts = np.array_split(z, min(thread_count(), rank), axis=1)
+        side_by_side(size, blocks.forward, parts)
         inner, failed = np.eye(rank), np.zeros(1, np.intc)
         yield Step("Factoring")
         call_fortran("blas", "dsyrk", "L", "N", rank, size, 1.0, z, rank, 1.0, inner, rank)
@@ -119,17 +129,19 @@ class Woodbury:
             raise FloatingPointError("the Hessian is not finite")
         yield Step("Factoring")
         call_fortran("blas", "dtrsm", "L", "L", "N", "N", rank, size, 1.0, inner, rank, z, rank)
-        return cls(blocks, blocks.backward(z))
+        side_by_side(size, blocks.backward, parts)
+        return cls(blocks, z)
 
     def solve(self, right: Doubles) -> Doubles:
         """Return the inverse times a vector."""
-        alone = self._prior.backward(self._prior.forward(right[:, None]))[:, 0]
+        alone = self._prior.backward(self._prior.forward(right[:, None].copy()))[:, 0]
         return alone - self._reduction @ (right @ self._reduction)
 
     def into_inverse(self, rows: Array, columns: Array) -> Doubles:
         """Return entries of the inverse that belong to one voxel, or to two neighbours."""
         first, second = np.minimum(rows, columns), np.maximum(rows, columns)
-        entries = self._prior.near_inverse(first, second)
+        with one_blas_thread():
+            entries = self._prior.near_inverse(first, second)
         _subtract_row_products(self._reduction, first, second, entries)
         return entries
 
@@ -152,12 +164,12 @@ class _BlockTridiagonal:
         self._inverses, self._below = own, below
 
     def forward(self, right: Doubles) -> Doubles:
-        """Return L⁻¹ · right as a new array."""
-        out = np.empty((len(self._inverses), self._width, right.shape[1]))
+        """Overwrite `right` with L⁻¹ · right, and return it."""
+        out = right.reshape(len(self._inverses), self._width, -1)
         for k, inverse in enumerate(self._inverses):
-            part = right[k * self._width : (k + 1) * self._width]
-            np.matmul(inverse, part - self._below[k - 1] @ out[k - 1] if k else part, out=out[k])
-        return out.reshape(right.shape)
+            earlier = self._below[k - 1] @ out[k - 1] if k else 0
+            np.matmul(inverse, out[k] - earlier, out=out[k])
+        return right
 
     def backward(self, right: Doubles) -> Doubles:
         """Overwrite `right` with L⁻ᵀ · right, and return it."""
@@ -185,22 +197,29 @@ def _upper_triangle(
 ) -> Job[Array]:
     """Return the sum of the tiles' products, in that `precision`."""
     upper: Array = np.zeros((size, size), precision)
+    for voxels, product in computed_ahead(_products(computed_ahead(tiles), precision)):
+        _add_upper(product, voxels, upper)
+        yield Step("Computing the Hessian")
+    return upper
+
+
+def _products(
+    tiles: Iterator[tuple[Array, Doubles]], precision: type
+) -> Iterator[tuple[Array, Array]]:
+    """Yield each tile's voxels and product, which stays valid while the next is computed."""
     room: Array = np.empty(0, precision)
-    one: Array = np.ones(1, precision)
-    zero = 0 * one
+    spare, one = room, np.ones(1, precision)
     routine = "ssyrk" if precision is np.float32 else "dsyrk"
     for voxels, rows in tiles:
         count, pairs = rows.shape
         cast: Array = np.where(np.abs(rows) > _UNDERFLOW, rows, 0).astype(precision)
-        if len(room) < count**2:
-            room = np.empty(count**2, precision)
+        room, spare = spare if len(spare) >= count**2 else np.empty(count**2, precision), room
         product = room[: count**2].reshape(count, count)
-        call_fortran(
-            "blas", routine, "L", "T", count, pairs, one, cast, pairs, zero, product, count
-        )
-        _add_upper(product, voxels, upper)
-        yield Step("Computing the Hessian")
-    return upper
+        with one_blas_thread():
+            call_fortran(
+                "blas", routine, "L", "T", count, pairs, one, cast, pairs, 0 * one, product, count
+            )
+        yield voxels, product
 
 
 def _pivoted_cholesky(upper: Array, negligible: float) -> tuple[Doubles, Doubles]:

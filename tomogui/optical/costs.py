@@ -13,6 +13,7 @@ from tomogui.core.jobs import Job, Step
 from tomogui.optical import _path_sums
 from tomogui.optical.dense import gram
 from tomogui.optical.paths import Paths
+from tomogui.optical.threads import side_by_side
 from tomogui.optical.transfer import TransferLight
 
 MAX_PATH_PRODUCTS = 2 * 10**9
@@ -151,12 +152,20 @@ class BothWays:
 
     def __init__(self, extinction: Doubles, costs: Sequence[Cost]) -> None:
         self._shape = extinction.shape
-        self._down, self._right = costs[0](extinction), costs[1](extinction.T)
+        self._down, self._right = side_by_side(
+            extinction.size, lambda cost, medium: cost(medium), costs, (extinction, extinction.T)
+        )
         self.cost = self._down.cost + self._right.cost
 
     def gradient(self, other: Self | None = None) -> Doubles:
-        right = self._right.gradient((other or self)._right).reshape(self._shape[::-1])
-        return self._down.gradient((other or self)._down) + right.T.ravel()
+        other = other or self
+        down, right = side_by_side(
+            self._shape[0] * self._shape[1],
+            lambda own, at: own.gradient(at),
+            (self._down, self._right),
+            (other._down, other._right),
+        )
+        return np.asarray(down + right.reshape(self._shape[::-1]).T.ravel())
 
     def hessian(self) -> Job[Doubles]:
         hessian = yield from self._down.hessian()

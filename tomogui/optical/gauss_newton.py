@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from tomogui.core.arrays import Doubles
+from tomogui.core.blas import one_blas_thread
 from tomogui.core.jobs import Job, Step
 from tomogui.optical.compressed import CompressedHessian, Woodbury
 from tomogui.optical.costs import BothWays, Cost, Value
@@ -26,6 +27,7 @@ _LARGE_DRIFT = 3.0
 BENDS = 8
 NEAR_THE_NOISE = 1.5
 """A misfit of up to so many times the measured noise is explained by it."""
+_AT_THE_NOISE = 1.15
 MOST_DENSE_VOXELS = 1600
 """Above this, the Hessian of transmitted light is compressed."""
 
@@ -102,6 +104,12 @@ class Linearised:
         gradient. The media that fit the data lie in a narrow, curved valley, which a straight
         step soon leaves. So each trial is bent back by the linear model's error there.
         """
+        with one_blas_thread():
+            return self._descend(x, value, factor, slope, penalty)
+
+    def _descend(
+        self, x: Doubles, value: Value, factor: Factor, slope: Doubles, penalty: Penalty
+    ) -> tuple[Doubles, Value]:
         gradient = self._value.gradient(value)
         step, before = -factor.solve(gradient + slope), value.cost + penalty(x)
         for halvings in range(_HALVINGS):
@@ -172,7 +180,9 @@ def fit_quadratic(
             # In a thick medium even a small drift outdates the Jacobian, and stalls the fit.
             linear.outdate(before)
         is_small = is_settled(x, before, 2e-2 * allowed_drift(x))
-        if converged := is_stalled and is_small and linear.holds_at(before, drift):
+        # A large medium's fit only starts the next stage, so it ends on reaching the noise.
+        is_at_noise = x.size > MOST_DENSE_VOXELS and noise < _AT_THE_NOISE * (measured_noise or 0)
+        if converged := is_at_noise or (is_stalled and is_small and linear.holds_at(before, drift)):
             break
         weight *= max(noise**2 * freedom / max(2 * penalty(x), 1e-30), 0.01)
     return QuadraticFit(x, converged, value.cost, float(noise), freedom, weight)

@@ -78,8 +78,10 @@ class TransferLight:
 
     def first_moment(self, weights: Doubles) -> Doubles:
         """Return the sum of weights[source, detector] · mean(D)."""
-        flow = np.einsum("kcsi,kcsi->skc", self._forward, self._returning(weights))
         rows, columns, steps = self._rows, self._columns, self._steps
+        flow = np.empty((steps.count, rows + 1, columns))
+        for stage, returning in enumerate(self._returning(weights)):
+            flow[:, stage] = np.vecdot(self._forward[stage], returning).T
         padded = np.zeros((rows + 2, columns + 2 * steps.reach))
         for (step, row, column), length in zip(steps.pieces.tolist(), steps.lengths, strict=True):
             padded[row : row + rows + 1, steps.reach + column :][:, :columns] += length * flow[step]
@@ -90,7 +92,7 @@ class TransferLight:
         columns, steps, stages = self._columns, self._steps, self._rows + 1
         states = columns * steps.count
         forward = self._forward.reshape(stages, states, columns)
-        returning = self._returning(weights).reshape(stages, states, columns)
+        returning = np.reshape([*self._returning(weights)], (stages, states, columns))
         # A row of padding above and below takes the outer halves of the entry and the exit.
         half = np.zeros(((stages + 1) * columns,) * 2)
         # The transfer matrices are rescaled along with the brightest source's light.
@@ -129,12 +131,10 @@ class TransferLight:
         exponents = self._scales[:, :, None] + scales[:, None, :] - totals
         return light, np.exp(np.minimum(exponents, _LARGEST_EXPONENT))
 
-    def _returning(self, weights: Doubles) -> Doubles:
-        """Return the detectors' weighted light at each step, by source."""
-        light, factors = self._backward
-        flat = light.reshape(len(light), -1, self._columns)
-        returning: Doubles = flat @ (factors * weights).transpose(0, 2, 1)
-        return returning.reshape(light.shape)
+    def _returning(self, weights: Doubles) -> Iterator[Doubles]:
+        """Yield the detectors' weighted light at each step, by source, one stage at a time."""
+        for light, factors in zip(*self._backward, strict=True):
+            yield (light.reshape(-1, self._columns) @ (factors * weights).T).reshape(light.shape)
 
 
 def _tile_of(light: Doubles, beams: slice) -> tuple[Doubles, Doubles]:
