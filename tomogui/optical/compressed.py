@@ -34,7 +34,7 @@ _NEGLIGIBLE_SHARE = 0.05
 _WEAK_QUANTILE = 0.01
 _SPARE = 4.0  # The prior may weaken this much before the Hessian is built again.
 _ROW_CUT = 0.1  # of the root of the negligible curvature
-_DIAGONAL_CUT = 1e-3  # of the first tile's largest entry
+_DIAGONAL_CUT = 1e-4  # of the first tile's largest entry
 # Limits of the negligible curvature, as shares of the mean one. What a coarser cut drops is smooth,
 # and a prior on differences does not outweigh that. Below the least, the rank is high and
 # Woodbury's difference loses digits.
@@ -60,10 +60,8 @@ class CompressedHessian:
         """Return the diagonal."""
         if not len(self._diagonal):
             self._diagonal = np.zeros(self._size)
-            longest = max(
-                (np.abs(rows).max() for _, rows in islice(self._tiles(0.0), 1)), default=0
-            )
-            for voxels, rows in self._tiles(_DIAGONAL_CUT * longest):
+            first = [np.abs(rows).max() for _, rows in islice(self._tiles(0.0), 1)]
+            for voxels, rows in self._tiles(_DIAGONAL_CUT * max(first, default=0.0)):
                 self._diagonal[voxels] += np.einsum("ij,ij->i", rows, rows)
         return self._diagonal
 
@@ -208,7 +206,8 @@ def _products(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield each tile's voxels and product, which stays valid while the next is computed."""
     room: Array = np.empty(0, precision)
-    spare, one = room, np.ones(1, precision)
+    one: Array = np.ones(1, precision)
+    spare = room
     routine = "ssyrk" if precision is np.float32 else "dsyrk"
     for voxels, rows in tiles:
         count, pairs = rows.shape

@@ -168,8 +168,8 @@ class BothWays:
         return np.asarray(down + right.reshape(self._shape[::-1]).T.ravel())
 
     def hessian(self) -> Job[Doubles]:
-        hessian = yield from self._down.hessian()
-        right = yield from self._right.hessian()
+        hessian: Doubles = yield from self._down.hessian()
+        right: Doubles = yield from self._right.hessian()
         by_voxel = hessian.reshape(self._shape * 2)
         by_voxel += right.reshape(self._shape[::-1] * 2).transpose(1, 0, 3, 2)
         return by_voxel.reshape(hessian.shape)
