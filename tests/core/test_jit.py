@@ -1,9 +1,11 @@
 """Neither a damaged cache nor a numba with other internals may stop the program."""
 
+import ast
 import errno
 import importlib.util
 import os
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -139,3 +141,20 @@ def test_a_kernel_is_locked_while_it_compiles(new_run):
     with event.install_listener("numba:compile", Watcher()):
         kernel(21)
     assert seen == [True] and not other._cache.is_being_compiled()
+
+
+def test_no_kernel_calls_another_so_a_first_run_rounds_like_later_ones():
+    compiled = [
+        (path, node, marks)
+        for path in Path(jit.__file__).parents[1].rglob("*.py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.FunctionDef)
+        and (marks := {*map(ast.unparse, node.decorator_list)})
+        & {"inline", "kernel", "parallel_kernel"}
+    ]
+    kernels = [(path, node.name) for path, node, marks in compiled if "kernel" in marks]
+    assert kernels
+    for path, node, _ in compiled:
+        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        reachable = {name for home, name in kernels if home == path or not name.startswith("_")}
+        assert not used & reachable, (path, node.name)

@@ -52,7 +52,11 @@ def inline(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a serial kernel that releases the GIL. Other kernels may call it."""
+    """Compile a serial kernel that releases the GIL.
+
+    Other kernels call only `inline` functions. A called kernel is optimised again in the cached
+    copy of its caller, so a first run would round differently from all later ones.
+    """
     return _compile(function, parallel=False)
 
 

@@ -93,7 +93,7 @@ def _place(
     return int(nearest) - reach, slot * WIDTH
 
 
-@kernel
+@inline
 def _draw(points: Floats, reach: int, corner: Array, tile: Floats) -> None:
     """Add the blobs to the flat tile whose low voxel is `corner`, as `SparseVolume` draws them."""
     weights, offsets = np.zeros(6 * WIDTH, np.float32), np.full(6, np.nan, np.float32)
@@ -110,7 +110,7 @@ def _draw(points: Floats, reach: int, corner: Array, tile: Floats) -> None:
                 store(tile, at, load(tile, at) + layer * weights[np.uint64(along_y + j)])
 
 
-@kernel
+@inline
 def _sum_and_clear(a: Floats, b: Floats, inside: Array, sums: Doubles) -> None:
     """Sum over the `inside` voxels along x, y and z. The margin is never read."""
     aa = ab = bb = 0.0

@@ -150,7 +150,7 @@ def _vertex(low: float, middle: float, high: float) -> float:
     return float(0.5 * (rise - fall) / (rise + fall)) if rise + fall > 0 else 0.0
 
 
-@kernel
+@inline
 def _find_peak(
     bins: Floats, blurred: Floats, counts: tuple[int, int, int], peaks: Doubles, n: int
 ) -> None:

@@ -117,7 +117,7 @@ def _fit_all(
             count = _gather(cells, centre, radius, left_out[n], found)
 
 
-@kernel
+@inline
 def _gather(
     cells: Cells, centre: tuple[float, float, float], radius: float, left_out: int, found: Array
 ) -> int:
@@ -136,7 +136,7 @@ def _gather(
     return count
 
 
-@kernel
+@inline
 def _fit_one(
     points: Doubles,
     samples: Doubles,
