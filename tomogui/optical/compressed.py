@@ -212,7 +212,9 @@ def _products(
     for voxels, rows in tiles:
         count, pairs = rows.shape
         cast: Array = np.where(np.abs(rows) > _UNDERFLOW, rows, 0).astype(precision)
-        room, spare = spare if len(spare) >= count**2 else np.empty(count**2, precision), room
+        room, spare = spare, room
+        if len(room) < count**2:
+            room = np.empty(count**2, precision)
         product = room[: count**2].reshape(count, count)
         with one_blas_thread():
             call_fortran(

@@ -74,11 +74,8 @@ def mapped(axes: Doubles, positions: Array) -> Doubles:
 
 def polynomial_terms(coordinates: Array, count: int) -> Doubles:
     """Return the first `count` Chebyshev terms, which stay as they are beyond ±1."""
-    powers = np.ones((7, 3, len(coordinates)))
-    powers[1] = np.clip(coordinates, -1, 1).T
-    twice = 2 * powers[1]
-    for degree in range(2, len(powers)):
-        powers[degree] = powers[degree - 1] * twice - powers[degree - 2]
+    inside = np.clip(coordinates, -1, 1).T.astype(float)
+    powers = np.moveaxis(np.polynomial.chebyshev.chebvander(inside, 6), -1, 0)
     i, j, k = _DEGREES[:, :count]
     return np.asarray((powers[i, 0] * powers[j, 1] * powers[k, 2]).T)
 
