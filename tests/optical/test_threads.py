@@ -1,6 +1,7 @@
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from tomogui.core import blas
 from tomogui.core.jit import limited_threads
 from tomogui.core.jobs import Step, finish
 from tomogui.optical.threads import computed_ahead, side_by_side, with_threads_for
@@ -15,6 +16,7 @@ def test_only_the_steps_of_a_small_problem_are_kept_to_one_thread():
         yield Step("one")
         return counts()
 
+    blas._pools.cache_clear()  # An earlier test may since have loaded the BLAS of OpenCV.
     between = []
     with threadpool_limits(2, user_api="blas"):
         before = counts()
