@@ -4,7 +4,7 @@ from importlib import import_module
 from contents import own_modules
 from settings_page import PAGE, SECTIONS, settings_page
 from tomogui.core.settings import Settings
-from tomogui.optics.working_grid import WorkingGrid  # which no user writes
+from tomogui.image_model.working_grid import WorkingGrid  # which no user writes
 
 
 def descendants(kind):

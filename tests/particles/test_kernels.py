@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tests.optics import plain
+from tests.image_model import plain
 from tests.particles.scenes import GRID, ring, scene, views_of
 from tomogui.core.jobs import finish
 from tomogui.core.volume import SparseVolume
-from tomogui.optics.spline import cropped, gaussian_spot
-from tomogui.optics.spots import SpotModel
-from tomogui.optics.table import COVARIANCE, tabulate
+from tomogui.image_model.spline import cropped, gaussian_spot
+from tomogui.image_model.spots import SpotModel
+from tomogui.image_model.table import COVARIANCE, tabulate
 from tomogui.particles import (
     margins,
     motion,

@@ -12,12 +12,12 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jit import in_threads
 from tomogui.experiment.image_sequence import ImageSequence
 from tomogui.experiment.loading import Experiment
+from tomogui.image_model.steady import MOST_FRAMES, measure_steady_light
+from tomogui.image_model.steady_light import SteadyLight
 from tomogui.images.measure import measure_view, with_gains
 from tomogui.images.normalisation import normalise_intensity
 from tomogui.images.settings import ImageSettings
 from tomogui.images.view import View
-from tomogui.optics.steady import MOST_FRAMES, measure_steady_light
-from tomogui.optics.steady_light import SteadyLight
 
 MOST_BACKGROUND_FRAMES = 100
 """A minimum takes at most this many, evenly spread; more would hardly lower it."""

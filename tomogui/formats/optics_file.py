@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 
 from tomogui.formats import hdf5
-from tomogui.optics import fields, spots
-from tomogui.optics.autocorrelation import SpotGuess
-from tomogui.optics.model import SIDES, Optics
-from tomogui.optics.spline import knot_offsets
-from tomogui.optics.working_grid import WorkingGrid
+from tomogui.image_model import fields, spots
+from tomogui.image_model.autocorrelation import SpotGuess
+from tomogui.image_model.model import SIDES, Optics
+from tomogui.image_model.spline import knot_offsets
+from tomogui.image_model.working_grid import WorkingGrid
 
 NAME, KIND, FORMAT = "optics.h5", "optics", 1
 _NUMBERS = ("brightness", "faintest", "gain_spread", "size_spread", "twin_radius")

@@ -9,8 +9,8 @@ from tomogui.core.arrays import Doubles, Floats
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job
 from tomogui.core.volume import SparseVolume
+from tomogui.image_model.model import Optics
 from tomogui.images.view import View
-from tomogui.optics.model import Optics
 
 
 class FrameInput(NamedTuple):

@@ -11,11 +11,11 @@ from tomogui.core.blas import one_blas_thread
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, relayed
 from tomogui.frame_solvers.base import FrameInput
+from tomogui.image_model import fields
+from tomogui.image_model.model import Optics
+from tomogui.image_model.spline import normalised, spot_image
+from tomogui.image_model.spots import SpotModel, combined, polynomial_terms
 from tomogui.images.view import View
-from tomogui.optics import fields
-from tomogui.optics.model import Optics
-from tomogui.optics.spline import normalised, spot_image
-from tomogui.optics.spots import SpotModel, combined, polynomial_terms
 from tomogui.particles import margins
 from tomogui.particles.recording import learn_optics, start_schedule
 from tomogui.projection.sensors import SensorOperator

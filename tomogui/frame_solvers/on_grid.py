@@ -14,7 +14,7 @@ from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.volume import SparseVolume
 from tomogui.frame_solvers.base import FrameInput, Solution
 from tomogui.frame_solvers.grid_model import GridModel, learnt_model
-from tomogui.optics.model import Optics
+from tomogui.image_model.model import Optics
 from tomogui.particles.peaks import peaks_of
 from tomogui.projection.models import MODELS
 from tomogui.projection.sensors import SensorOperator

@@ -11,10 +11,10 @@ import numpy as np
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.core.robust import robust_sigma
+from tomogui.image_model import fields
+from tomogui.image_model.model import Optics, typical_light
+from tomogui.image_model.table import COVARIANCE, HEIGHT, SpotTable, tabulate
 from tomogui.images.view import View
-from tomogui.optics import fields
-from tomogui.optics.model import Optics, typical_light
-from tomogui.optics.table import COVARIANCE, HEIGHT, SpotTable, tabulate
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.motion import (
     DECOY,

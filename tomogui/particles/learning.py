@@ -12,9 +12,9 @@ import numpy as np
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import in_threads
 from tomogui.core.robust import robust_sigma
-from tomogui.optics import fields
-from tomogui.optics.spot_learning import SpotLearner, SpotSamples
-from tomogui.optics.table import COVARIANCE, ENERGY
+from tomogui.image_model import fields
+from tomogui.image_model.spot_learning import SpotLearner, SpotSamples
+from tomogui.image_model.table import COVARIANCE, ENERGY
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.motion import DOUBT, INTENSITY, LOG_GAIN, SIZE
 from tomogui.particles.peaks import typical_value

@@ -19,8 +19,8 @@ import numpy as np
 from tomogui.core.arrays import Array, Floats
 from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
 from tomogui.core.lanes import WIDTH, load, store
-from tomogui.optics.fields import evaluate
-from tomogui.optics.table import COVARIANCE, ENERGY, INFORMATION, SpotTable
+from tomogui.image_model.fields import evaluate
+from tomogui.image_model.table import COVARIANCE, ENERGY, INFORMATION, SpotTable
 from tomogui.particles.rendering import (
     BLUR,
     BY_BLUR,

@@ -13,12 +13,12 @@ from tomogui.cameras.base import Camera
 from tomogui.core.grid import Grid
 from tomogui.core.jit import in_threads
 from tomogui.core.jobs import Job, Step
+from tomogui.image_model import fields
+from tomogui.image_model.autocorrelation import guess_spot
+from tomogui.image_model.model import Optics
+from tomogui.image_model.spot_learning import SpotEvidence, SpotLearner
+from tomogui.image_model.working_grid import working_grid
 from tomogui.images.view import View
-from tomogui.optics import fields
-from tomogui.optics.autocorrelation import guess_spot
-from tomogui.optics.model import Optics
-from tomogui.optics.spot_learning import SpotEvidence, SpotLearner
-from tomogui.optics.working_grid import working_grid
 from tomogui.particles import learning, margins
 from tomogui.particles.fit import Imaging
 from tomogui.particles.peaks import typical_value

@@ -11,7 +11,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Floats
 from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
 from tomogui.core.lanes import WIDTH, Lanes, load, spread, store, total
-from tomogui.optics.spline import KNOTS_PER_PIXEL, Triple, bends, locate, slopes, values
+from tomogui.image_model.spline import KNOTS_PER_PIXEL, Triple, bends, locate, slopes, values
 
 COLUMN, ROW, LIGHT, NODE, BLUR = range(5)
 """The fields of a spot. `NODE` is its entry in the table. From `BLUR` on is the covariance

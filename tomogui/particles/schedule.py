@@ -12,10 +12,10 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.jobs import Job, Step
+from tomogui.image_model import fields
+from tomogui.image_model.spot_learning import SpotLearner
+from tomogui.image_model.table import ENERGY
 from tomogui.images.view import View
-from tomogui.optics import fields
-from tomogui.optics.spot_learning import SpotLearner
-from tomogui.optics.table import ENERGY
 from tomogui.particles import learning, margins, twins
 from tomogui.particles.fit import Imaging, ParticleFit
 from tomogui.particles.motion import DOUBT

@@ -12,7 +12,7 @@ from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.core.jit import f32, in_threads, inline, kernel, parallel_kernel, prange
 from tomogui.core.jobs import Job
 from tomogui.core.lanes import WIDTH
-from tomogui.optics.table import ENERGY
+from tomogui.image_model.table import ENERGY
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.local_maxima import LocalMaxima
 from tomogui.particles.residuals import BORDER

@@ -13,7 +13,7 @@ import numpy as np
 
 from tomogui.core.arrays import Floats
 from tomogui.core.jit import f32, inline, parallel_kernel, prange
-from tomogui.optics.table import INFORMATION, SpotTable
+from tomogui.image_model.table import INFORMATION, SpotTable
 from tomogui.particles.rendering import Images
 
 CENTRE, BLURRED = range(2)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tomogui.core.arrays import Doubles, Flags
+from tomogui.image_model.table import COVARIANCE
 from tomogui.images.spots import PIXEL_VARIANCE
-from tomogui.optics.table import COVARIANCE
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.quality import Evidence, ghost_probabilities, weigh_evidence
 from tomogui.particles.residuals import BORDER

@@ -13,9 +13,9 @@ import numpy as np
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Doubles, Floats
 from tomogui.core.jobs import Job, Step
+from tomogui.image_model.model import Optics
+from tomogui.image_model.spot_learning import SpotLearner
 from tomogui.images.view import View
-from tomogui.optics.model import Optics
-from tomogui.optics.spot_learning import SpotLearner
 from tomogui.particles import motion
 from tomogui.particles.fit import Imaging, ParticleFit
 from tomogui.particles.following import FollowingSchedule

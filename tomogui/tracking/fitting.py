@@ -13,8 +13,8 @@ from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.particles.quality import decoy_odds
 from tomogui.tracking import smoothing
 from tomogui.tracking.detections import Detections, averaged, paths_of
-from tomogui.tracking.shaking import steadied
 from tomogui.tracking.smoothing import MotionModel, Paths, fit_motion_model, smooth
+from tomogui.tracking.vibration import steadied
 
 _MOST_DOUBT = 0.2
 _TRACKS_AT_ONCE = 4000

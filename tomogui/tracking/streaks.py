@@ -15,8 +15,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles
-from tomogui.optics import fields
-from tomogui.optics.table import COVARIANCE
+from tomogui.image_model import fields
+from tomogui.image_model.table import COVARIANCE
 from tomogui.particles import learning
 from tomogui.particles.fit import NO_LABEL, ParticleFit
 from tomogui.particles.rendering import BY_BLUR, NODE

@@ -23,8 +23,8 @@ from tomogui.tracking.prediction import (
     carried,
     predict_frame,
 )
-from tomogui.tracking.shaking import straightened
 from tomogui.tracking.smoothing import MotionModel, fit_motion_model
+from tomogui.tracking.vibration import straightened
 
 _LOST = 0.15  # share of the particles on tracks, below which tracking starts anew
 _MOST_RETURNS = 3

@@ -17,7 +17,7 @@ from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.frame_file import load_result, write_frame_file
 from tomogui.formats.optics_file import LearntRecording
-from tomogui.optics.working_grid import WorkingGrid
+from tomogui.image_model.working_grid import WorkingGrid
 from tomogui.tracking import smoothing
 from tomogui.tracking.linking import same_particles
 from tomogui.workflows.flow.track_blocks import (

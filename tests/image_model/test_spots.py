@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from tests.optics import plain
+from tests.image_model import plain
 from tests.particles.scenes import SIZE, spots, tilted, views_of
-from tomogui.optics import fields, spot_learning, table
-from tomogui.optics.autocorrelation import SpotGuess, guess_spot
-from tomogui.optics.spline import cropped, gaussian_spot, spot_image
-from tomogui.optics.spots import SpotModel
+from tomogui.image_model import fields, spot_learning, table
+from tomogui.image_model.autocorrelation import SpotGuess, guess_spot
+from tomogui.image_model.spline import cropped, gaussian_spot, spot_image
+from tomogui.image_model.spots import SpotModel
 
 BOX = (100, 80, 50)
 TILTED = np.array([[0.785, 0.425], [0.425, 0.785]]) + np.eye(2) / 12

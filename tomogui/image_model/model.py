@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles
+from tomogui.image_model.autocorrelation import SpotGuess
+from tomogui.image_model.fields import TERMS
+from tomogui.image_model.spline import spot_image
+from tomogui.image_model.spots import SpotModel
+from tomogui.image_model.working_grid import WorkingGrid
 from tomogui.images.view import View
-from tomogui.optics.autocorrelation import SpotGuess
-from tomogui.optics.fields import TERMS
-from tomogui.optics.spline import spot_image
-from tomogui.optics.spots import SpotModel
-from tomogui.optics.working_grid import WorkingGrid
 
 SIDES = (16, 24)
 """Pixels. The wider window is for spots that do not end within the narrower."""
@@ -28,7 +28,7 @@ class Optics:
     guesses: tuple[SpotGuess, ...]
     spots: tuple[SpotModel, ...]
     gains: Doubles
-    """`[term, camera]`: a field of `optics.fields`."""
+    """`[term, camera]`: a field of `image_model.fields`."""
     disparity: Doubles
     """`[column or row, term, camera]`: the pixels by which the calibrations are off."""
     signal_to_noise: Doubles

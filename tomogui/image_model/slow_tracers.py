@@ -9,8 +9,8 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, kernel
+from tomogui.image_model.filters import box_sums, dilated
 from tomogui.images.background import CELL, cell_sums, enlarged
-from tomogui.optics.filters import box_sums, dilated
 
 SPOT, HOT_PIXEL = 1, 2
 

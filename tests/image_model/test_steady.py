@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tests.optics.recorded import (
+from tests.image_model.recorded import (
     HEIGHT,
     NOISE,
     SIZE,
@@ -16,8 +16,8 @@ from tests.optics.recorded import (
     wall,
 )
 from tests.particles.scenes import spots
-from tomogui.optics import slow_tracers, steady
-from tomogui.optics.filters import box_sums, dilated
+from tomogui.image_model import slow_tracers, steady
+from tomogui.image_model.filters import box_sums, dilated
 
 FLICKER = np.random.default_rng(0).lognormal(0, 0.2, 16)
 STRAY = {

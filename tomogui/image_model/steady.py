@@ -15,6 +15,9 @@ import numpy as np
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, kernel
 from tomogui.core.robust import robust_sigma
+from tomogui.image_model.filters import box_sums, dilated
+from tomogui.image_model.slow_tracers import HOT_PIXEL, classify_peaks, slow_tracers
+from tomogui.image_model.steady_light import SteadyLight, even_out_flicker
 from tomogui.images.background import (
     CELL,
     cell_sums,
@@ -23,9 +26,6 @@ from tomogui.images.background import (
     quantisation_noise,
     smooth_surface,
 )
-from tomogui.optics.filters import box_sums, dilated
-from tomogui.optics.slow_tracers import HOT_PIXEL, classify_peaks, slow_tracers
-from tomogui.optics.steady_light import SteadyLight, even_out_flicker
 
 MOST_FRAMES = 16
 

@@ -17,9 +17,9 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import f32, kernel
-from tomogui.optics.autocorrelation import SpotGuess
-from tomogui.optics.spline import KNOTS_PER_PIXEL, knot_offsets, locate, normalised, values
-from tomogui.optics.spots import (
+from tomogui.image_model.autocorrelation import SpotGuess
+from tomogui.image_model.spline import KNOTS_PER_PIXEL, knot_offsets, locate, normalised, values
+from tomogui.image_model.spots import (
     CUBIC,
     DEFOCUSED,
     LINEAR,

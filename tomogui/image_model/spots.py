@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
-from tomogui.optics.spline import normalised, side_of
+from tomogui.image_model.spline import normalised, side_of
 
 _DEGREES = np.transpose(
     sorted(

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from tests.particles.scenes import spots
+from tomogui.image_model.steady import measure_steady_light
 from tomogui.images.measure import measure_view
 from tomogui.images.settings import Overrides
-from tomogui.optics.steady import measure_steady_light
 
 SIZE, NOISE, HEIGHT = (163, 141), 6.0, 550.0
 """The image, which is no whole number of cells; and in counts, the noise and a typical spot."""

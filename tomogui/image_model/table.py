@@ -11,8 +11,8 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.lanes import WIDTH
-from tomogui.optics.spline import KNOTS_PER_PIXEL, cropped, knot_offsets, normalised
-from tomogui.optics.spots import SpotModel, combined, polynomial_terms
+from tomogui.image_model.spline import KNOTS_PER_PIXEL, cropped, knot_offsets, normalised
+from tomogui.image_model.spots import SpotModel, combined, polynomial_terms
 
 INFORMATION, COVARIANCE, HEIGHT, ENERGY = 0, 3, 6, 7
 """Columns of a node's properties. The first two are symmetric matrices (uu, uv, vv): Σ ∇h ∇hᵀ/h,

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.interpolate import BSpline
 
-from tomogui.optics.spline import gaussian_spot
-from tomogui.optics.spots import SpotModel
+from tomogui.image_model.spline import gaussian_spot
+from tomogui.image_model.spots import SpotModel
 
 _BASIS = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5], extrapolate=False)
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
+from tomogui.image_model.spline import gaussian_spot
 from tomogui.images.spots import PIXEL_VARIANCE
 from tomogui.images.view import View
-from tomogui.optics.spline import gaussian_spot
 
 _TILE = 32
 _MOST_PIXELS = 200_000
