@@ -22,12 +22,14 @@ from tomogui.experiment.projects import is_project
 from tomogui.experiment.settings import FORMAT, Pairing, change_paths
 from tomogui.experiment.settings import CameraSettings as CameraSettings
 from tomogui.experiment.settings import ExperimentSettings as ExperimentSettings
+from tomogui.experiment.solids import load_solids
 from tomogui.experiment.timing import Timing, align_by_stamps, apply_offsets, read_timing
 from tomogui.formats.atomic import write_text
 from tomogui.formats.calibration import load_camera
 from tomogui.formats.paths import camera_patterns, find_files, relative_text, resolve
 from tomogui.formats.text import read_columns
 from tomogui.formats.trees import read_toml, toml_text
+from tomogui.solids.base import Solids
 
 _RECORDING_KEYS = {"cameras", "double_frame", "pairing", "timing"}
 
@@ -55,6 +57,8 @@ class Experiment:
     """For each camera, the pixels to ignore."""
     first_frame: int = 0
     """The recording's own number of frame 0, which a camera's `frame_offset` can raise."""
+    solids: Solids = field(default_factory=Solids, repr=False)
+    """The walls and bodies."""
     diagnosis: list[Diagnosis] = field(default_factory=list, init=False, repr=False)
     """The latest is last. It travels to a cluster's workers, and no changed copy inherits it."""
 
@@ -125,6 +129,9 @@ class Experiment:
         is_inverted = settings.images.invert != self.settings.images.invert
         if is_inverted or _RECORDING_KEYS & changes.keys():
             return replace(open_experiment(settings, self.folder), path=self.path)
+        if "solids" in changes:
+            solids = load_solids(settings.solids, self.folder, settings.volume)
+            return replace(self, settings=settings, solids=solids)
         return replace(self, settings=settings)
 
 
@@ -178,7 +185,8 @@ def open_experiment(settings: ExperimentSettings, folder: Path) -> Experiment:
     if settings.truth is not None and not isdir(where := resolve(settings.truth, folder)):  # noqa: PTH112
         raise TomoguiError(f"truth: {where} is no folder. Correct or remove the key.", "truth")
     masks = [each.mask for each in sequences]
-    return Experiment(settings, folder, None, cameras, sequences, masks, first_frame)
+    solids = load_solids(settings.solids, folder, settings.volume)
+    return Experiment(settings, folder, None, cameras, sequences, masks, first_frame, solids)
 
 
 def _with_own_files(tables: Sequence[CameraSettings], folder: Path) -> Sequence[CameraSettings]:

@@ -1,9 +1,9 @@
 """The tables of the experiment file."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SerializeAsAny, field_validator
+from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
 from tomogui.core.durations import parse_duration
 from tomogui.core.errors import TomoguiError
@@ -18,6 +18,7 @@ FORMAT = 1
 
 Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
 Polygon = Annotated[tuple[tuple[Coordinate, Coordinate], ...], Field(min_length=3)]
+Place = tuple[Coordinate, Coordinate, Coordinate]
 Count = Annotated[int, Field(ge=0)]
 Length = Annotated[int, Field(ge=1)]
 
@@ -89,6 +90,43 @@ class CameraSettings(Source):
     parameters: str | None = setting(None, "Only for OpenPTV: ptv.par or pyptv's YAML.")
 
 
+class SolidSettings(Settings):
+    """One `[[solids]]` table: a flat wall by `point` and `normal`, or a body by `mesh`."""
+
+    point: Place | None = setting(None, "A point on a flat wall.", unit="mm")
+    normal: Place | None = setting(None, "The wall's normal, which points into the fluid.")
+    mesh: str | None = setting(None, "A body's closed surface, as an STL file.", min_length=1)
+    unit: Literal["mm", "cm", "m", "in"] | None = setting(
+        None, "The mesh's unit. Unset, it is mm, and a mesh that seems to be in metres is refused."
+    )
+    turn: Place = setting(
+        (0, 0, 0), "Turn the mesh about its origin, by Rx · Ry · Rz of these angles.", unit="°"
+    )
+    move: Place = setting((0, 0, 0), "Then move the mesh along x, y and z.", unit="mm")
+    slip: bool = setting(
+        False, "Only the normal velocity vanishes on it, as under an unresolved boundary layer."
+    )
+    fluid: Literal["outside", "inside"] | None = setting(
+        None,
+        "On which side of the mesh the fluid is. Unset, it is outside, and a mesh that is inside "
+        "out is refused.",
+        advanced=True,
+    )
+    transparent: bool | None = setting(
+        None, "The cameras see through the mesh. Unset, only if the fluid is inside.", advanced=True
+    )
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if (self.point is None, self.normal is None) != (self.mesh is not None,) * 2:
+            raise ValueError("give either `point` and `normal` for a wall, or `mesh` for a body.")
+        if self.normal is not None and not any(abs(each) > 1e-12 for each in self.normal):
+            raise ValueError("the normal has no direction. Give one such as [0, 0, 1].")
+        if self.mesh is None and (self.unit or self.fluid or any(self.turn + self.move)):
+            raise ValueError("`unit`, `turn`, `move` and `fluid` are for a mesh. Remove them.")
+        return self
+
+
 def _parse_solver(table: Any) -> SolverSettings:
     from tomogui.solvers.table import parse_solver
 
@@ -137,6 +175,7 @@ class ExperimentSettings(Pairing):
     format: Literal[1] = setting(FORMAT, "The version of the file's layout.")
     volume: Grid = setting(REQUIRED, "The box and its voxels.")
     cameras: tuple[CameraSettings, ...] = setting(REQUIRED, "Two or more.")
+    solids: tuple[SolidSettings, ...] = setting((), "Walls and bodies.", max_length=64)
     truth: str | None = setting(
         None, "A folder with the true particles of frame N in N.csv, only to score results."
     )
@@ -160,6 +199,13 @@ class ExperimentSettings(Pairing):
             raise ValueError(f"two or more cameras are needed, not {len(tables)}. Add a camera.")
         if len(tables) > MAX_CAMERAS:
             raise ValueError(f"{len(tables)} cameras are too many: the limit is {MAX_CAMERAS}.")
+        return tables
+
+    @field_validator("solids", mode="before")
+    @classmethod
+    def _list_solids(cls, tables: Any) -> Any:
+        if not isinstance(tables, list | tuple):
+            raise ValueError("give each solid a table headed [[solids]], in double brackets.")
         return tables
 
     def tables(self) -> dict[str, Any]:
@@ -193,4 +239,6 @@ def change_paths(tables: dict[str, Any], change: Callable[[str], str]) -> dict[s
     if isinstance(tables.get("cameras"), list):
         keys = ("calibration", "parameters", "images", "mask")
         result["cameras"] = [within(camera, keys) for camera in tables["cameras"]]
+    if isinstance(tables.get("solids"), list):
+        result["solids"] = [within(solid, ("mesh",)) for solid in tables["solids"]]
     return result

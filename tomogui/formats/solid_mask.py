@@ -1,8 +1,10 @@
 """The mask of a box's solid regions: a stack of images, or a NumPy array."""
 
+import math
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy
 
 from tomogui.core.arrays import Array, Flags
 from tomogui.core.errors import TomoguiError
@@ -15,7 +17,6 @@ def read_solid_mask(path: Path) -> Flags:
     """Return `[z, y, x]`, true where the file is zero. A single image holds for every z."""
     if path.suffix.lower() == ".npy":
         cells = _array(path)
-        _check_size(path, cells.size)
     else:
         recording = open_recording(path)
         _check_size(path, recording.count * recording.size[0] * recording.size[1])
@@ -34,7 +35,14 @@ def read_solid_mask(path: Path) -> Flags:
 
 def _array(path: Path) -> Array:
     try:
+        # Even mapping a file counts against a cap on memory, so its header is judged first.
+        with path.open("rb") as file:
+            is_first = npy.read_magic(file) == (1, 0)
+            header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+        _check_size(path, math.prod(header[0]))
         cells = np.load(path, mmap_mode="r", allow_pickle=False)
+    except TomoguiError:
+        raise
     except (OSError, ValueError, EOFError) as error:
         cause = getattr(error, "strerror", None) or "it is no array of numbers"
         raise TomoguiError(

@@ -1,0 +1,58 @@
+"""A body's closed surface from an STL file, binary or text."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tomogui.core.errors import TomoguiError
+from tomogui.solids.mesh import Mesh
+
+MAX_TRIANGLES = 2_000_000
+_HEADER, _BINARY_TRIANGLE, _TEXT_TRIANGLE = 84, 50, 300  # bytes
+
+
+def read_stl(path: Path) -> Mesh:
+    """Return the mesh in the file's own unit. It is closed, and all of it faces one way."""
+    from trimesh import load_mesh
+
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            stated = int.from_bytes(file.read(_HEADER)[-4:], "little")
+            is_binary = size == _HEADER + stated * _BINARY_TRIANGLE
+            _check_count(path, stated if is_binary else size // _TEXT_TRIANGLE)
+            file.seek(0)
+            loaded = load_mesh(file, file_type="stl")
+    except OSError as error:
+        raise TomoguiError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    except (ValueError, ImportError) as error:
+        if isinstance(error, TomoguiError):
+            raise
+        loaded = None
+    if loaded is None or not len(loaded.faces):
+        raise TomoguiError(
+            f"{path}: holds no triangles: it is no STL file, or is cut short. Export the body "
+            "again, as STL."
+        )
+    _check_count(path, len(loaded.faces))
+    mesh = Mesh(np.array(loaded.vertices, float), np.array(loaded.faces, np.int32))
+    at_holes, opposed = mesh.faulty_edges()
+    for edges, fault, remedy in (
+        (at_holes, "is open: {} edges border a hole", "Close it, or export a solid body"),
+        (opposed, "is partly inside out: at {} edges its triangles disagree", "Unify its normals"),
+    ):
+        if len(edges):
+            place = ", ".join(f"{each:.4g}" for each in mesh.vertices[edges[0]].mean(axis=0))
+            raise TomoguiError(
+                f"{path}: the mesh {fault.format(f'{len(edges):,}')}, one of them at ({place}). "
+                f"{remedy}, in the program that made it."
+            )
+    return mesh
+
+
+def _check_count(path: Path, triangles: int) -> None:
+    if triangles > MAX_TRIANGLES:
+        raise TomoguiError(
+            f"{path}: the mesh has about {triangles:,} triangles, and the limit is "
+            f"{MAX_TRIANGLES:,}. Export it more coarsely, or only the part near the box."
+        )

@@ -1,0 +1,1 @@
+"""The geometry of walls and bodies: distance, surface, visibility and mirror images."""
