@@ -14,11 +14,14 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+import numpy as np
+
 import tomogui
 from tomogui.batch.series import RunSettings
 from tomogui.core._kernel_cache import calls
 from tomogui.core.jobs import finish
 from tomogui.core.precompile import LIST
+from tomogui.solids._tree import TriangleTree
 from tomogui.velocity.settings import AssimilationSettings
 from tomogui.workflows.flow.assimilation import assimilation_batch
 from tomogui.workflows.flow.velocity import warm_up
@@ -43,6 +46,8 @@ def jobs(work: Path) -> Iterator[tuple[str, Callable[[], object]]]:
     yield "velocity", partial(call.velocity_batch, work / "frames", work / "pairs", 1)
     yield "velocity", lambda: finish(warm_up())
     yield "pressure", lambda: finish(assimilation_batch(*fields))
+    tree, points = TriangleTree(np.eye(3)[None]), np.zeros((1, 3))
+    yield "solids", lambda: (tree.offsets(points, 1.0), tree.winding(points))
     yield "other", lambda: call.process(example, work / "processed", 1, "0:4")
     for solver in ("a-smart", "admm-cg"):
         yield "other", partial(call.reconstruct, single, 0, solver, 12)

@@ -15,7 +15,7 @@ from tomogui.cameras.editing import Adjustment, PinholeNumbers
 from tomogui.cameras.rigs import Rig
 from tomogui.core.grid import Grid
 from tomogui.core.settings import Settings
-from tomogui.experiment.settings import CameraSettings, ExperimentSettings
+from tomogui.experiment.settings import CameraSettings, ExperimentSettings, SolidSettings
 from tomogui.images.settings import ImageSettings
 from tomogui.optical.model import OpticalModel
 from tomogui.optical.settings import OPTICAL_SOLVERS, OpticalSimulation
@@ -56,6 +56,7 @@ SECTIONS: list[tuple[str, str, Kind | Family]] = [
     ("## Experiment file", "These keys stand above the first table.", ExperimentSettings),
     ("### `[volume]`", "", Grid),
     ("### `[[cameras]]`", "One table for each camera.", CameraSettings),
+    ("### `[[solids]]`", "One table for each [wall or body](solids.md).", SolidSettings),
     ("### `[images]`", "", ImageSettings),
     ("### `[model]`", "The solver `auto` needs none.", ModelSettings),
     ("### `[solver]`", "", SOLVERS),

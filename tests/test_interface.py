@@ -16,7 +16,7 @@ import typer
 import tomogui
 from tomogui.cli.app import build_app
 from tomogui.core.grid import Grid
-from tomogui.experiment.settings import CameraSettings, ExperimentSettings
+from tomogui.experiment.settings import CameraSettings, ExperimentSettings, SolidSettings
 from tomogui.images.settings import ImageSettings
 from tomogui.optical.settings import OPTICAL_SOLVERS, OpticalSimulation
 from tomogui.projection.settings import ModelSettings
@@ -76,6 +76,7 @@ def surface():
         "images": ImageSettings,
         "model": ModelSettings,
         "camera": CameraSettings,
+        "solid": SolidSettings,
         "velocity": VelocitySettings,
         "assimilation": AssimilationSettings,
         "study": StudySettings,

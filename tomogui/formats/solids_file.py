@@ -1,6 +1,7 @@
 """`solids.h5`: the solids that a folder of frames or fields was measured with, whole."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def read_solids(folder: Path) -> Solids:
         for index in range(len(file)):
             group = file[str(index)]
             kind, datasets = _KINDS[read_text(group, "kind")]
-            arrays = {
+            arrays: dict[str, Any] = {
                 name: read_array(file, f"{index}/{name}", *datasets[name]) for name in datasets
             }
             flags = {name: bool(group.attrs[name]) for name in ("slip", "transparent")}

@@ -59,7 +59,8 @@ class Plane(Solid):
     def first_hit(self, starts: Array, ends: Array) -> Doubles:
         before, after = self.height(starts), self.height(ends)
         shares = np.full(len(starts), np.inf)
-        return np.divide(before, before - after, out=shares, where=(before < 0) != (after < 0))
+        np.divide(before, before - after, out=shares, where=(before < 0) != (after < 0))
+        return shares
 
     def triangles(self, low: Array, high: Array) -> Doubles:
         middle = (low + high) / 2
