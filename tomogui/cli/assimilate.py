@@ -17,11 +17,14 @@ def assimilate(
         typer.Option(metavar="VOXELS", help="Between nodes. Default: 4, or more in a large box."),
     ] = None,
     viscosity: Annotated[
-        float | None,
-        typer.Option(metavar="MM2_PER_S", help="Kinematic; water has 1. Default: fitted."),
+        str | None,
+        typer.Option(metavar="MM2_PER_S", help="Kinematic; or water, air, or with a unit."),
     ] = None,
     density: Annotated[
-        float | None, typer.Option(metavar="KG_PER_M3", help="Gives the exported pressure in Pa.")
+        str | None,
+        typer.Option(
+            metavar="KG_PER_M3", help="Or water, air, or with a unit. Gives exports in Pa."
+        ),
     ] = None,
     mask: Annotated[
         Path | None,

@@ -5,6 +5,13 @@ from typing import Self
 from pydantic import model_validator
 
 from tomogui.core.settings import Settings, setting
+from tomogui.velocity.fluid import (
+    Density,
+    Viscosity,
+    check_fluid,
+    density_setting,
+    viscosity_setting,
+)
 
 
 class VelocitySettings(Settings):
@@ -77,16 +84,8 @@ class AssimilationSettings(Settings):
         ge=1,
         le=1024,
     )
-    viscosity: float | None = setting(
-        None,
-        "The fluid's kinematic viscosity: 1 for water, 15 for air. By default it is fitted.",
-        unit="mm²/s",
-        ge=0,
-        le=1e9,
-    )
-    density: float | None = setting(
-        None, "The fluid's density, which gives the pressure in Pa.", unit="kg/m³", gt=0, le=1e6
-    )
+    viscosity: Viscosity = viscosity_setting()
+    density: Density = density_setting()
     mask: str | None = setting(
         None,
         "A stack of images, or a .npy array [z, y, x], that spans the box and is zero in solids.",
@@ -95,3 +94,8 @@ class AssimilationSettings(Settings):
     no_slip: bool = setting(
         True, "The fluid is at rest on the mask's walls. Unset it if they move.", advanced=True
     )
+
+    @model_validator(mode="after")
+    def _check_fluid(self) -> Self:
+        check_fluid(self.viscosity, self.density)
+        return self
