@@ -4,6 +4,7 @@ import py_compile
 import re
 import subprocess
 from collections.abc import Iterable
+from importlib.metadata import distribution
 from importlib.util import cache_from_source
 from pathlib import Path, PurePath
 
@@ -17,13 +18,16 @@ EXCLUDED_MODULES = [
     # Not ours to hand on: closed (lvpyio) or linked to GPL libraries (readline, gdbm).
     *("lvpyio", "readline", "_gdbm", "_dbm"),
     *("_curses", "_curses_panel", "tkinter", "_tkinter", "setuptools", "pkg_resources", "pip"),
-    *("cv2", "pandas"),  # extras, too large to carry
+    *("pandas", "xarray"),  # extras, too large to carry
     *("PIL._avif", "numba.np.ufunc.tbbpool", "pyqtgraph.examples", "pyqtgraph.opengl"),
     *("PySide6.QtDBus", "PySide6.QtNetwork", "PySide6.QtTest", "PySide6.QtUiTools"),
     # The codecs that no TIFF file uses.
     *(f"imagecodecs._{name}" for name in ("avif", "blosc", "blosc2", "lzham", "meshopt", "pcodec")),
     *(f"imagecodecs._{name}" for name in ("sperr", "sz3", "ultrahdr", "zfp")),
 ]
+
+GPL_LIBRARY = re.compile(r"(lib)?(x264|x265|xvidcore|postproc|rubberband|vidstab)\b")
+"""Parts of FFmpeg that a wheel may carry without stating their licence."""
 
 # All under the LGPL. Qt's wheel also has modules under the GPL alone, so this lists what stays.
 # pyqtgraph imports the OpenGL modules, although no view uses them.
@@ -76,6 +80,12 @@ def own_bytecode(folder: Path) -> list[Entry]:
         py_compile.compile(str(source), str(folder / place), name, True, invalidation_mode=mode)
         entries.append((place, str(folder / place), "DATA"))
     return entries
+
+
+def opencv_holds_gpl_code() -> bool:
+    """Tell whether OpenCV's wheel brings an FFmpeg with GPL codecs, as those for macOS have."""
+    files = distribution("opencv-python-headless").files or ()
+    return any(GPL_LIBRARY.match(file.name) for file in files)
 
 
 def is_wanted(place: str, source: str) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from importlib.metadata import Distribution, distribution, distributions
 from pathlib import Path, PurePath
 
-from contents import is_system_library
+from contents import GPL_LIBRARY, is_system_library
 from environment import ROOT
 
 _LICENCE_FILE = re.compile(r"(?i)(^|/)(licen[cs]e|copying|notice|patents)|\.dist-info/sboms/.*cdx")
@@ -24,6 +24,10 @@ Qt/LGPL-3.0.txt and Qt/GPL-3.0.txt. They are separate libraries in the folders P
 shiboken6, and you may replace them. Their source is at https://download.qt.io/official_releases/
 and the components inside Qt are credited at https://doc.qt.io/qt-6/licenses-used-in-qt.html
 
+FFmpeg comes with OpenCV, unchanged, under the GNU LGPL version 2.1 or later, whose terms are in
+that package's folder. Its libraries are separate files, and you may replace them. Their source is
+at https://ffmpeg.org/releases/
+
 PyInstaller's start-up code and GCC's run-time libraries are under the GNU GPL with exceptions
 that let programs under any licence include them.
 
@@ -33,6 +37,8 @@ that let programs under any licence include them.
 def collect_licences(sources: Iterable[str], folder: Path) -> None:
     """Fill `folder` with the licences of the files `sources`; stop if one is under the GPL."""
     shipped = set(sources)
+    for source in (each for each in shipped if GPL_LIBRARY.match(PurePath(each).name)):
+        raise SystemExit(f"{source} is under the GPL, and cannot be in the installer.")
     shutil.rmtree(folder, ignore_errors=True)
     _copy(ROOT / "LICENSE", folder / "LICENSE.txt")
     shutil.copytree(ROOT / "packaging" / "licence_texts", folder / "Qt")

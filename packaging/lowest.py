@@ -17,7 +17,7 @@ from environment import ROOT, create_environment, python_of
 from system_libraries import provide_qt_libraries
 
 FOLDER = ROOT / ".venv-lowest"
-USERS_EXTRAS = ("boards", "cluster", "tables")
+USERS_EXTRAS = ("cluster", "tables")
 
 
 def claims() -> list[str]:

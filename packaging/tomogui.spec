@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 sys.path.insert(0, SPECPATH)
-from PyInstaller.utils.hooks import collect_submodules
+from PyInstaller.utils.hooks import collect_data_files, collect_submodules
 
-from contents import EXCLUDED_MODULES, own_bytecode, own_modules, wanted
+from contents import EXCLUDED_MODULES, opencv_holds_gpl_code, own_bytecode, own_modules, wanted
 from environment import ROOT
 from icons import draw_icons
 from licences import collect_licences
@@ -24,8 +24,9 @@ analysis = Analysis(
         *((str(ROOT / name), f"tomogui/_data/{name}") for name in ("resources", "docs")),
         (str(ROOT / "build" / "kernels"), "tomogui/_data/kernels"),
         (str(ROOT / "tomogui" / "core" / "kernels.json"), "tomogui/core"),
+        *collect_data_files("trimesh"),
     ],
-    excludes=EXCLUDED_MODULES,
+    excludes=EXCLUDED_MODULES + ["cv2"] * opencv_holds_gpl_code(),
     hooksconfig={"matplotlib": {"backends": ["Agg", "SVG", "PDF"]}},
     module_collection_mode={"tomogui": "py"},
 )

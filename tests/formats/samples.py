@@ -1,8 +1,11 @@
 """A small file of each format, written from its description, and ways to damage one."""
 
+import re
 import struct
 import zlib
 
+import cv2
+import imagecodecs
 import numpy as np
 from hypothesis import strategies as st
 
@@ -61,7 +64,7 @@ def b16(image):
     return header.ljust(128, b"\0") + image.astype("<u2").tobytes()
 
 
-def cine(frames, bits=16, seconds=None):
+def cine(frames, bits=16, seconds=None, flips=(0, 0), turn=0):
     count, height, width = frames.shape
     packing = {10: 256, 12: 1024}.get(bits, 0)
     data = [
@@ -70,7 +73,8 @@ def cine(frames, bits=16, seconds=None):
     tags = b""
     if seconds is not None:  # a bare set-up, a block of another kind, and the times
         ticks = [(1_700_000_000 << 32) + round(each * 2**32) for each in seconds]
-        tags = struct.pack("<140x2sH", b"ST", 144) + struct.pack("<IH6x", 12, 1003)
+        tags = struct.pack("<140x2sH612xII120xi", b"ST", 888, *flips, turn)
+        tags += struct.pack("<IH6x", 12, 1003)
         tags += struct.pack(f"<IH2x{count}Q", 8 + 8 * count, 1002, *ticks)
     index = 84 + len(tags)
     head = struct.pack("<2sHHHiIiIIII8x", b"CI", 44, 0, 1, 0, count, 0, count, 44, 84, index)
@@ -86,12 +90,62 @@ def im7(frames, packing=0):
         data = bytes([1, 1, 0]) + imx(frames.ravel().tolist())
     elif packing == 2:
         data = struct.pack("<i", len(zlib.compress(data))) + zlib.compress(data)
+    elif packing == 20:
+        data = struct.pack("<q", len(block := imagecodecs.lz4_encode(data))) + block
     elif packing == 3:
         rows, fours = frames.reshape(-1, width).astype("<u2"), width // 4 * 4
         bits = rows[:, :fours, None] >> np.arange(12) & 1
         twelves = np.packbits(bits.reshape(len(rows), -1), axis=1, bitorder="little")
         data = np.hstack([twelves, rows[:, fours:].copy().view("u1")]).tobytes()
     return struct.pack("<4h4i", 0, packing, -4, 0, width, height, 1, count).ljust(256, b"\0") + data
+
+
+def davis_set(path, streams, coding="raw-16-bit", compression="", transformers=(), scale=None):
+    """Write streams of [buffer, frame, row, column]. Transformers and the scale are frame 0's."""
+    (folder := path.with_suffix("")).mkdir(parents=True)
+    empty = ("Groups", "Time", "Comments", "SourceSet", "ViewCallback", "LoadCallback")
+    keys = {"Type": 4352, "Start": 1, "Inc": 1, "Identifier": '"StreamSet"'}
+    lines = (f"Set{key} = {value};\n" for key, value in (keys | dict.fromkeys(empty, '""')).items())
+    path.write_text(f"// set file <{path.name}> created by DaVis\n\n#GROUP Sets\n{''.join(lines)}")
+    bits, nodes, first = int(re.search(r"\d+", coding)[0]), [], 0
+    purpose = (
+        '<ContentPurpose IsAssociatedToFrames="true" IsAssociatedToEntireImage="false" '
+        'IsAssociatedToAllImages="false" StartFrame="{}" EndFrame="{}"/>'
+    )
+    reader = (
+        '<ReaderInfo Name="{}" Type="Core.Set.Recording.{}" FilePrefix="{}" FormatDescription="x">'
+        "{}</ReaderInfo>"
+    )
+    compress = {
+        "": bytes,
+        "Zlib": zlib.compress,
+        "LZ4": imagecodecs.lz4_encode,
+        "IMX": lambda data: imx(np.frombuffer(data, "<u2").tolist()),
+    }[compression]
+    for number, stream in enumerate(streams):
+        _, span, height, width = stream.shape
+        index = struct.pack("<6i32s", 1, 0, span, width, height, 16, compression.encode())
+        index, data = index.ljust(1024, b"\0"), b""
+        for image in stream.reshape(-1, height * width, 1):
+            low_first = np.packbits(image >> np.arange(bits) & 1, bitorder="little").tobytes()
+            entry = compress(packed(image, bits) if coding.endswith("msb") else low_first)
+            index, data = index + struct.pack("<Iqq", 1, len(data), len(entry)), data + entry
+        (folder / f"Frame{number}-0.ims").write_bytes(index)
+        (folder / f"Frame{number}-1.ims").write_bytes(data)
+        decoder = f"<FrameDecoder><id>{coding}</id></FrameDecoder>"
+        (folder / f"Frame{number}-decoder.xml").write_text(decoder)
+        own, first = purpose.format(first, first + span - 1), first + span
+        nodes.append(reader.format("Images_16bit_8Bit", "FrameReader", f"Frame{number}", own))
+    own = purpose.format(0, 0)
+    nodes += [f'<Transformer ID="{n}" Label="L" FilePrefix="T" MinDaVisVersion="10.2.0">{own}</Transformer>' for n in transformers]
+    if scale:
+        nodes.append(reader.format("ScaleReaderV1", "ScaleReader", "Scale0", own))
+        intensity = '<ScaleI Factor="{}" Offset="{}" Unit="counts" Description=""/>'.format(*scale)
+        (folder / "Scale0.scales").write_text(
+            f"<ScalesList><Scales>{intensity}</Scales></ScalesList>"
+        )
+    manifest = f"<StreamCfg><Version>2</Version><MinDavisVersion>10.2.0</MinDavisVersion>{''.join(nodes)}</StreamCfg>"
+    (folder / "StreamSet.xml").write_text(manifest)
 
 
 def imx(values):
@@ -110,6 +164,17 @@ def imx(values):
             code, used = struct.pack("<BH", 0x80, values[0]), 1
         stream, last, values = stream + code, values[used - 1], values[used:]
     return stream
+
+
+def film(path, frames, codec, rate=500):
+    depth = cv2.CV_16U if frames.dtype == np.uint16 else cv2.CV_8U
+    options = [cv2.VIDEOWRITER_PROP_IS_COLOR, 0, cv2.VIDEOWRITER_PROP_DEPTH, depth]
+    kind, size = cv2.VideoWriter_fourcc(*codec), frames.shape[:0:-1]
+    writer = cv2.VideoWriter(str(path), cv2.CAP_FFMPEG, kind, rate, size, options)
+    for frame in frames:
+        writer.write(frame)
+    writer.release()
+    return path
 
 
 def cihx(count, height, width, bits):

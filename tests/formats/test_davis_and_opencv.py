@@ -3,14 +3,19 @@
 import gzip
 import json
 
+import cv2
 import numpy as np
 import pytest
 import tifffile
 from scipy.spatial.transform import Rotation
 
 import tomogui
+from tests.formats import samples
 from tomogui import TomoguiError, TomoguiWarning, load_camera
 from tomogui.cameras.geometry import jacobian
+from tomogui.cameras.pinhole import PinholeCamera
+from tomogui.cameras.planes import POWERS, PlanesCamera
+from tomogui.formats.calibration import save_camera
 
 POINTS = np.mgrid[-20:21:10, -20:21:10, -6:7:6].reshape(3, -1).T.astype(float)
 PINHOLE = """<CoordinateMapper CameraIdentifier="{}" Type="PinholeOpenCV">
@@ -66,6 +71,51 @@ def test_a_davis_camera_that_is_far_from_its_marks_is_doubted(tmp_path):
     write_project(tmp_path / "run", lambda angles: Rotation.from_euler("XYZ", angles))
     with pytest.warns(TomoguiWarning, match="px RMS from its marks"):
         load_camera(tmp_path / "run#1")
+
+
+def test_stale_marks_do_not_choose_how_the_angles_are_read(tmp_path):
+    pixels = write_project(tmp_path / "run", euler)
+    # These marks are nearer to the other reading, and far from both.
+    write_project(tmp_path / "old", lambda angles: Rotation.from_rotvec(np.add(angles, 0.05)))
+    marks = "Properties/Calibration/camera1/MarkPositionTable.xml"
+    (tmp_path / "old" / marks).replace(tmp_path / "run" / marks)
+    with pytest.warns(TomoguiWarning, match="stale"):
+        assert np.allclose(load_camera(tmp_path / "run#1").project(POINTS), pixels[0])
+
+
+@pytest.mark.parametrize(
+    ("folder", "said"),
+    [
+        ("Calibration/Correction field/camera1", "self-calibration.* is not applied"),
+        ("Calibration History/Calibration_240101", "older recording.*Calibration_240101"),
+    ],
+)
+def test_what_a_davis_project_holds_besides_its_calibration_is_named(tmp_path, folder, said):
+    write_project(tmp_path / "run", euler)
+    (tmp_path / "run/Properties" / folder).mkdir(parents=True)
+    with pytest.warns(TomoguiWarning, match=said):
+        load_camera(tmp_path / "run#1")
+
+
+def test_rays_are_followed_beyond_the_planes_of_a_davis_polynomial(shared, tmp_path):
+    folder = shared / "data/mishaps/files/davis_two_planes"
+    truth = np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)
+    save_camera(load_camera(folder), tmp_path / "saved.toml")
+    errors = load_camera(tmp_path / "saved.toml").project(truth[:, 2:]) - truth[:, :2]
+    assert np.linalg.norm(errors, axis=1).max() < 0.2
+
+
+@pytest.mark.parametrize("depths", [(-3, 0), (-3, 0, 2, 5)])
+def test_planes_of_a_pinhole_give_that_pinhole_far_beyond_them(depths):
+    pinhole = PinholeCamera.looking_at((200, 100, 400), (0, 0, 0), 5000, (1000, 800))
+    unit = np.mgrid[-1:1:9j, -1:1:9j].reshape(2, -1).T
+    terms = (unit[:, None] ** POWERS).prod(axis=2)
+    fits = [
+        np.linalg.lstsq(terms, pinhole.project(np.insert(40 * unit, 2, z, 1)))[0] for z in depths
+    ]
+    camera = PlanesCamera(depths, [(0, 0)] * len(depths), [(40, 40)] * len(depths), fits)
+    points = np.random.default_rng(0).uniform(-25, 25, (300, 3))
+    assert np.abs(camera.project(points) - pinhole.project(points)).max() < 0.05
 
 
 def test_a_davis_polynomial_passes_through_its_planes(tmp_path):
@@ -139,7 +189,6 @@ def test_what_is_not_read_or_not_applied_is_named(tmp_path):
 @pytest.mark.parametrize("name", ["c.yml", "c.xml", "c.json", "c.yml.gz", "c.xml.gz"])
 @pytest.mark.parametrize("is_base64", [False, True])
 def test_comments_base64_and_gzip_are_read(tmp_path, name, is_base64):
-    cv2 = pytest.importorskip("cv2")
     flags = cv2.FILE_STORAGE_WRITE | cv2.FILE_STORAGE_BASE64 * is_base64
     storage = cv2.FileStorage(str(tmp_path / name), flags)
     for key, value in ({"K": MATRIX, "D": LENS} | POSE).items():
@@ -178,3 +227,14 @@ def test_a_davis_project_is_imported_with_all_its_cameras(command, tmp_path):
     assert command("import", tmp_path / "run", *images, "--out", tmp_path / "e.toml").code == 0
     cameras = tomogui.load_experiment(tmp_path / "e.toml").cameras
     assert np.allclose([camera.project(POINTS) for camera in cameras], pixels)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_davis_project_brings_its_recording_of_pairs(tmp_path):
+    write_project(tmp_path / "run", euler)
+    streams = np.arange(8, dtype="u2").reshape(4, 2, 1, 1, 1) + np.zeros((800, 1000), "u2")
+    samples.davis_set(tmp_path / "run/flow.set", streams, "raw-8-bit")
+    experiment = tomogui.load_experiment(tmp_path / "run")
+    assert experiment.settings.double_frame
+    frames = [[image[0, 0] for image in experiment.read_frame(frame)] for frame in range(4)]
+    assert frames == [[0, 4], [2, 6], [1, 5], [3, 7]]

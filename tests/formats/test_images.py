@@ -98,6 +98,7 @@ FILES = {
     "packed.cine": (content(samples.cine(FRAMES, 12)), FRAMES),
     "plain.im7": (content(samples.im7(FRAMES)), FRAMES),
     "imx.im7": (content(samples.im7(FRAMES, 1)), FRAMES),
+    "lz4.im7": (content(samples.im7(FRAMES, 20)), FRAMES),
     "zlib.im7": (content(samples.im7(FRAMES, 2)), FRAMES),
 }
 
@@ -127,7 +128,7 @@ def test_half_a_file_is_refused_by_name(tmp_path, name):
     "name",
     [
         *["plain.TIF", "bigtiff.tif", "imagej.tif", "grey.png", "palette.bmp", "pco.b16"],
-        *["packed.cine", "imx.im7", "zlib.im7", "words.mraw", "packed.MRAW"],
+        *["packed.cine", "imx.im7", "zlib.im7", "lz4.im7", "words.mraw", "packed.MRAW"],
     ],
 )
 def test_any_damage_gives_an_image_or_our_error(tmp_path, name):
@@ -187,11 +188,30 @@ def test_ten_bit_cines_are_made_linear(tmp_path):
     assert read_image(tmp_path / "a.cine")[0] == pytest.approx([64, 952, 4064, 4095], abs=2)
 
 
+@pytest.mark.parametrize("bits", [12, 16])
+@pytest.mark.parametrize(("flips", "axes"), [((1, 0), 2), ((0, 1), 1), ((1, 1), (1, 2))])
+def test_a_cine_is_flipped_as_its_header_asks(tmp_path, bits, flips, axes):
+    (tmp_path / "a.cine").write_bytes(samples.cine(FRAMES, bits, range(5), flips))
+    assert np.array_equal(frames_of(tmp_path / "a.cine"), np.flip(FRAMES, axes))
+
+
+def test_a_turn_in_a_cines_header_is_named(tmp_path):
+    (tmp_path / "a.cine").write_bytes(samples.cine(FRAMES, 16, range(5), turn=-90))
+    with pytest.warns(TomoguiWarning, match="turn it by -90°"):
+        assert np.array_equal(read_image(tmp_path / "a.cine"), IMAGE)
+
+
+def test_an_im7s_time_holds_the_pulses_delay_also_before_a_long_mask(tmp_path):
+    times = "AcqTime1=700 µs\0AcqTime11=9 µs\0AcqTimeSeries1=2.5 ms\0".encode("latin-1")
+    (tmp_path / "a.im7").write_bytes(samples.im7(FRAMES) + times + bytes(2**20))
+    assert read_time_stamp(tmp_path / "a.im7", 1) == pytest.approx(0.0032)
+
+
 def test_what_is_no_frame_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "lvpyio", None)
     (tmp_path / "notes.tif").write_text("These are my notes.")
     (tmp_path / "lone.mraw").write_bytes(bytes(96))
-    (tmp_path / "new.im7").write_bytes(samples.im7(FRAMES, 20))
+    (tmp_path / "new.im7").write_bytes(samples.im7(FRAMES, 21))
     tifffile.imwrite(tmp_path / "one.tif", IMAGE)
     causes = {
         "notes.tif": "not an image",
@@ -243,6 +263,7 @@ def test_an_orientation_tag_is_named_and_not_applied(tmp_path, kind):
         ("shaped_trunc.tif", 4, None, None),
         ("fixed12.im7", 0, 3484, 417_749),  # as lvpyio reads them
         ("lv_i4.im7", 1, 180, 23_398),
+        ("lz4.im7", 3, None, 321_273),
     ],
 )
 def test_files_that_were_misread(shared, name, frame, first, total):
@@ -256,7 +277,8 @@ def test_real_time_stamps(shared):
     folder = shared / "data/formats"
     film = [read_time_stamp(folder / "phantom_cine_pims/cine_781.cine", n) for n in range(15)]
     assert np.diff(film) == pytest.approx(1 / 9000, rel=0.01)
-    assert read_time_stamp(folder / "davis_im7/2cameras.im7", 2) == pytest.approx(2.782542)
+    pair = [read_time_stamp(folder / "davis_im7/2cameras.im7", frame) for frame in (2, 3)]
+    assert pair == pytest.approx([2.783042, 2.783242])
     first, second = (folder / f"pco_b16_pco_image/Cam1_0001{each}.b16" for each in "AB")
     assert read_time_stamp(first, 0) % 86_400 == pytest.approx(66_113.096318, abs=1e-6)
     assert read_time_stamp(second, 0) is None

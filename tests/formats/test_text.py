@@ -155,3 +155,11 @@ def test_xml_expands_no_entities(file):
 def test_endless_nesting_is_refused(parse):
     with pytest.raises(TomoguiError):
         parse("a = " * (parse is parse_toml) + "[" * 5000 + "]" * 5000)
+
+
+@pytest.mark.parametrize("line", ["{} = 1", "[{}]", "a = {{b = 1, {} = 1}}"])
+@pytest.mark.parametrize("part", ["a", '"a.b" ', "'a'"])
+def test_a_long_dotted_key_is_refused_before_it_is_parsed(line, part):
+    assert parse_toml(line.format(".".join([part] * 50)))
+    with pytest.raises(TomoguiError, match="more than 50 parts"):
+        parse_toml(line.format(".".join([part] * 30_000)))

@@ -1,8 +1,9 @@
+import sys
 from importlib.metadata import distribution
 
 import pytest
 
-from contents import is_wanted, own_modules
+from contents import GPL_LIBRARY, is_wanted, opencv_holds_gpl_code, own_modules
 from licences import is_gpl, licence_of
 
 
@@ -59,3 +60,9 @@ def test_modules_that_are_imported_by_name_are_listed():
 )
 def test_the_gpl_is_refused_unless_there_is_a_choice(licence, refused):
     assert is_gpl(licence) == refused
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="OpenCV's wheel for macOS does hold GPL code")
+def test_films_bring_no_gpl_code():
+    assert GPL_LIBRARY.match("libx264-3d1f6fe9.so.165") and GPL_LIBRARY.match("libx265.215.dylib")
+    assert not opencv_holds_gpl_code()

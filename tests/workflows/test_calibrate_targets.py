@@ -14,6 +14,7 @@ from tests.cameras.target.plates import PITCH, plate_camera, render_plate, throu
 from tests.cameras.target.scenes import Lens, distance_from
 from tomogui.cameras.fitting.marks import Marks
 from tomogui.cameras.fitting.waved import place_boards
+from tomogui.cameras.target.charuco import find_charuco
 from tomogui.core.jobs import finish
 
 FRONT, BACK = Lens(25, -15, size=380, field=120), Lens(160, 20, 90, size=380, field=120)
@@ -80,7 +81,6 @@ def test_options_that_do_not_go_together_are_explained(command, faces, tmp_path,
 
 @pytest.mark.parametrize("kind", ["checkerboard", "charuco"])
 def test_a_waved_board_gives_the_true_cameras(kind, tmp_path):
-    pytest.importorskip("cv2")
     lenses = [Lens(yaw, 10, size=330, field=130, distance=300) for yaw in (-15, 20)]
     folders = scenes.write_boards(tmp_path, lenses, kind)
     (folders[1] / "board3.tif").unlink()
@@ -90,9 +90,49 @@ def test_a_waved_board_gives_the_true_cameras(kind, tmp_path):
         assert distance_from(camera, lens, (35, 35, 15)) < 0.1
 
 
+def test_a_mirror_and_views_of_parts_leave_a_charuco_boards_origin(tmp_path):
+    lenses = [Lens(yaw, 10, size=330, field=130, distance=300) for yaw in (-15, 20)]
+    pattern = scenes.charuco((7, 6), "DICT_4X4_100", is_legacy=True, first=30)
+    for number, lens in enumerate(lenses):
+        (tmp_path / str(number)).mkdir()
+        for n, pose in enumerate(scenes.board_poses(6, reach=8)):
+            shown = pattern.copy()
+            shown[: 200 * (n == 0)] = 255  # The rest would fit two rows higher too.
+            image = scenes.board_image(lens, pose, shown, (7, 6), 14, blur=0.8, seed=n)
+            tifffile.imwrite(tmp_path / f"{number}/{n}.tif", image[:, :: 1 - 2 * number])
+    with pytest.warns(tomogui.TomoguiWarning, match="Camera 2 sees the target .* in a mirror"):
+        cameras = tomogui.calibrate(
+            [tmp_path / "0", tmp_path / "1"], pitch=14, charuco=(7, 6)
+        ).cameras
+    points = np.mgrid[-30:31:30, -30:31:30, -10:11:10].reshape(3, -1).T
+    assert np.abs(cameras[0].project(points) - lenses[0].project(points)).max() < 0.3
+    unmirrored = (329, 0) + cameras[1].project(points) * (-1, 1)
+    assert np.abs(unmirrored - lenses[1].project(points)).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("squares", "printed", "is_inverted"),
+    [
+        ((7, 6), {"is_legacy": True}, False),
+        ((8, 6), {"is_legacy": True}, False),
+        ((7, 5), {"first": 1}, False),
+        ((8, 5), {"first": 44}, True),
+        ((7, 5), {"family": "DICT_APRILTAG_36h10"}, False),
+        ((7, 5), {"family": "DICT_ARUCO_MIP_36h12"}, False),
+    ],
+)
+def test_a_charuco_board_has_its_origin_in_the_middle_however_printed(
+    squares, printed, is_inverted
+):
+    lens, pattern = Lens(10, 5, size=480, field=130), scenes.charuco(squares, **printed)
+    image = scenes.board_image(lens, (np.eye(3), np.zeros(3)), pattern, squares, 14, blur=0.7)
+    marks = find_charuco(image.max() - image if is_inverted else image, squares)
+    assert len(marks) >= 20 and np.abs(lens.project(14 * marks.points) - marks.pixels).max() < 0.3
+
+
 def test_without_opencv_a_board_says_what_to_install(faces, monkeypatch):
     monkeypatch.setitem(sys.modules, "cv2", None)
-    with pytest.raises(tomogui.TomoguiError, match=r"tomogui\[boards\]"):
+    with pytest.raises(tomogui.TomoguiError, match="needs OpenCV"):
         tomogui.calibrate(faces, pitch=5, checkerboard=(9, 6))
 
 

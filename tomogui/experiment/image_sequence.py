@@ -12,8 +12,15 @@ from tomogui.core.arrays import Array, Flags
 from tomogui.core.errors import TomoguiError
 from tomogui.experiment.frames import Frames, count_pages, in_exposure_order
 from tomogui.experiment.settings import Source
-from tomogui.formats.images import open_recording, read_image, read_pixels, read_time_stamp
-from tomogui.formats.paths import camera_patterns, find_files, resolve, without_headers
+from tomogui.formats.images import (
+    image_files,
+    open_recording,
+    read_image,
+    read_pixels,
+    read_time_stamp,
+)
+from tomogui.formats.images.base import Recording
+from tomogui.formats.paths import camera_patterns, resolve, without_headers
 from tomogui.images.masks import inside
 from tomogui.images.orientation import Orientation
 
@@ -48,15 +55,18 @@ class ImageSequence:
             if double_frame:
                 self.files = in_exposure_order(self.files)
             pages = count_pages(self.files)
-            width, height = self._stored_size = self._first_size()
+            first = self._first_recording()
+        width, height = self._stored_size = first.size_of(source.pages[0] if source.pages else 0)
+        self._buffer = len(first.buffer_sizes)
+        """The frames after which the pages repeat, or zero."""
         if source.pages:
-            if max(source.pages) >= max(pages):
+            if max(source.pages) >= (held := self._buffer or max(pages)):
                 raise self._error(
                     "pages",
-                    f"{self.files[0]} has {pages[0]} frames, and so no page {max(source.pages)}. "
-                    "Pages count from 0.",
+                    f"{self.files[0]} has {held} frames{' at a time' * bool(self._buffer)}, and so "
+                    f"no page {max(source.pages)}. Pages count from 0.",
                 )
-            pages = [len(source.pages)] * len(pages)
+            pages = [len(source.pages) * (n // held if self._buffer else 1) for n in pages]
         if source.stacked and height % 2:
             raise self._error("stacked", f"{height} rows cannot be two exposures. Unset `stacked`.")
         self.counts = [count * (1 + source.stacked) for count in pages]
@@ -142,7 +152,10 @@ class ImageSequence:
         """Return a frame's file, its page there, and which half of a stacked page it is."""
         file, page = self.frames.locate(frame)
         page, half = divmod(page, 1 + self.source.stacked)
-        return file, self.source.pages[page] if file and self.source.pages else page, half
+        if file and self.source.pages:
+            buffer, own = divmod(page, len(self.source.pages))
+            page = buffer * self._buffer + self.source.pages[own]
+        return file, page, half
 
     def _read_stored(self, frame: int) -> Array:
         file, page, half = self._locate(frame)
@@ -170,11 +183,11 @@ class ImageSequence:
         left, top, width, height = self.crop
         return image[top : top + height, left : left + width].copy() if self.source.crop else image
 
-    def _first_size(self) -> tuple[int, int]:
+    def _first_recording(self) -> Recording:
         for file in self.files[:-1]:
             with suppress(TomoguiError):
-                return open_recording(file).size
-        return open_recording(self.files[-1]).size
+                return open_recording(file)
+        return open_recording(self.files[-1])
 
     def _read_mask(self, path: Path) -> Flags:
         with blaming(self.camera, "mask"):
@@ -215,7 +228,7 @@ def _find(source: Source, folder: Path) -> list[Path]:
     files: list[Path] = []
     for text in [source.images] if isinstance(source.images, str) else source.images:
         pattern = resolve(text, folder)
-        found = find_files(pattern)
+        found = image_files(pattern)
         if not found:
             raise TomoguiError(f"{pattern}: no such image file exists. Check the path in `images`.")
         if each := camera_patterns(found, named_only=True):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.atomic import write_text
-from tomogui.formats.calibration import davis
+from tomogui.formats.calibration import located
 from tomogui.formats.paths import relative_text, resolve
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def fingerprint(experiment: "Experiment") -> Fingerprint:
 def cameras_digest(tables: Iterable[Mapping[str, Any]], folder: Path) -> str:
     """Return a digest of the calibration files that camera tables name, complete or not."""
     names = (table.get(key) for table in tables for key in ("calibration", "parameters"))
-    files = (davis.located(resolve(name, folder)) for name in names if isinstance(name, str))
+    files = (located(resolve(name, folder)) for name in names if isinstance(name, str))
     return _digest([_sample(file) + f"#{camera}" * (camera is not None) for file, camera in files])
 
 

@@ -15,7 +15,7 @@ from tomogui.core.limits import MAX_CAMERAS
 from tomogui.experiment.image_sequence import ImageSequence, blaming
 from tomogui.experiment.projects import Project, read_project
 from tomogui.experiment.settings import Source
-from tomogui.formats.calibration import load_camera, proptv
+from tomogui.formats.calibration import dlt, load_camera, proptv
 from tomogui.formats.paths import (
     camera_folders,
     camera_patterns,
@@ -26,6 +26,7 @@ from tomogui.formats.paths import (
     patterns_like,
     resolve,
 )
+from tomogui.formats.text import read_text
 
 Tables = dict[str, Any]
 
@@ -33,11 +34,16 @@ Tables = dict[str, Any]
 def project_tables(path: Path) -> Tables:
     """Return the experiment of another tool's project; its images need not be there."""
     project = read_project(path)
-    cameras = [draft_camera(table, index, path) for index, table in enumerate(project.cameras)]
-    return {
-        "volume": _grid(project, cameras, path).model_dump(mode="json"),
-        "cameras": project.cameras,
-    } | ({"images": {"invert": True}} if project.invert else {})
+    tables: Tables = {"cameras": project.cameras}
+    # DLT coefficients state no image size, so their box has to wait for the images.
+    if not (path.is_file() and dlt.recognises(read_text(path))):
+        cameras = [draft_camera(table, index, path) for index, table in enumerate(project.cameras)]
+        tables = {"volume": _grid(project, cameras, path).model_dump(mode="json")} | tables
+    if project.invert:
+        tables["images"] = {"invert": True}
+    if len(project.cameras[0].get("pages", ())) == 2:
+        tables["double_frame"] = True
+    return tables
 
 
 def _grid(project: Project, cameras: Sequence[Camera], path: Path) -> Grid:

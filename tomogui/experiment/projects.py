@@ -10,7 +10,7 @@ import numpy as np
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.limits import MAX_CAMERAS
-from tomogui.experiment.davis_project import davis_cameras, is_davis_project
+from tomogui.experiment.rig_files import is_rig_file, rig_cameras
 from tomogui.formats.calibration.openptv import parameter_files, read_parameters
 from tomogui.formats.calibration.positional import Cursor
 from tomogui.formats.paths import locate, pattern_for, resolve
@@ -39,7 +39,7 @@ class Project:
 
 def is_project(path: Path) -> bool:
     """Tell whether a path is a project, or a folder with one, and not a file of our own."""
-    if is_davis_project(path):
+    if is_rig_file(path):
         return True
     if path.is_dir():
         return bool(_project_files(path))
@@ -55,8 +55,8 @@ def is_project(path: Path) -> bool:
 def read_project(path: Path) -> Project:
     """Read a project from its main file or its folder."""
     path = resolve(path.name, path.parent)
-    if is_davis_project(path):
-        return Project(davis_cameras(path))
+    if is_rig_file(path):
+        return Project(rig_cameras(path))
     if path.is_dir():
         found = _project_files(path)
         if len(found) != 1:

@@ -20,6 +20,11 @@ MAX_SETTINGS_BYTES = 2**22
 
 _MOST_YAML_NODES = 200_000
 _MOST_YAML_DEPTH = 50
+_MOST_KEY_PARTS = 50
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(
+    rf"(?m)(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{_MOST_KEY_PARTS}}}"
+)
 _QUOTED = re.compile(r"""'[^'\n]*'|#.*|"((?:[^"\\\n]|\\.)*\\?)\"""")
 _MEANT_ESCAPE = re.compile(r'\\(\\|"|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 
@@ -53,6 +58,8 @@ def parse_toml(text: str) -> dict[str, Any]:
         return match[0].replace("\\", "\\\\") if has_lone_one else match[0]
 
     text = re.sub("\u00a0?=\u00a0|\u00a0=", " = ", text)  # as pasted from a web page
+    if _LONG_KEY.search(text):  # tomllib's time and memory grow with the square of its length.
+        raise TomoguiError(f"has a dotted key of more than {_MOST_KEY_PARTS} parts, the limit.")
     try:
         return tomllib.loads(_QUOTED.sub(keep_backslashes, text) if "\\" in text else text)
     except (ValueError, RecursionError) as error:

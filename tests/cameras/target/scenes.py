@@ -130,11 +130,12 @@ def checkerboard(squares):
     return np.kron(np.indices(squares[::-1]).sum(axis=0) % 2 * 255, np.ones((4, 4)))
 
 
-def charuco(squares, family="DICT_5X5_100", is_legacy=False):
+def charuco(squares, family="DICT_5X5_100", is_legacy=False, first=0):
     import cv2
 
     dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, family))
-    board = cv2.aruco.CharucoBoard(squares, 1.0, 0.7, dictionary)
+    ids = first + np.arange(squares[0] * squares[1] // 2)
+    board = cv2.aruco.CharucoBoard(squares, 1.0, 0.7, dictionary, ids)
     board.setLegacyPattern(is_legacy)
     return board.generateImage((100 * squares[0], 100 * squares[1]))
 

@@ -1,7 +1,8 @@
 """Points of known position, and where one camera sees them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -27,5 +28,5 @@ class Marks:
     def __len__(self) -> int:
         return len(self.pixels)
 
-    def __getitem__(self, chosen: Array | slice) -> "Marks":
-        return Marks(self.pixels[chosen], self.points[chosen])
+    def __getitem__(self, chosen: Array | slice) -> Self:
+        return replace(self, pixels=self.pixels[chosen], points=self.points[chosen])

@@ -26,7 +26,11 @@ def projective_camera(marks: Marks) -> PinholeCamera:
     if np.linalg.norm(matrix[2, :3]) < _LEAST_PERSPECTIVE:
         axis = np.cross(matrix[0, :3], matrix[1, :3])
         matrix[2, :3] = _LEAST_PERSPECTIVE * axis / np.linalg.norm(axis)
-    matrix = np.asarray(np.linalg.solve(from_pixels, matrix @ from_points), float)
+    return pinhole_of(np.asarray(np.linalg.solve(from_pixels, matrix @ from_points), float))
+
+
+def pinhole_of(matrix: Doubles) -> PinholeCamera:
+    """Return the camera of a 3×4 matrix whose last row is positive for what the camera sees."""
     lens, rotation = rq(matrix[:, :3])
     signs = np.sign(np.diag(lens))
     signs[1] *= np.sign(np.linalg.det(rotation) * signs.prod())  # A mirror makes fy negative.

@@ -1,11 +1,8 @@
-"""The corners of a checkerboard or a ChArUco board. OpenCV finds them; it is an optional extra.
+"""The corners of a checkerboard, which OpenCV finds roughly.
 
 Each corner is then moved to the point about which its surroundings are most symmetric. Objective:
 Σ (I(c + d) − I(c − d) − a ramp of light)² over offsets d. Update: Gauss–Newton steps in c.
 """
-
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -14,32 +11,15 @@ from tomogui.cameras.fitting.marks import Marks
 from tomogui.cameras.fitting.projective import homography, mapped
 from tomogui.cameras.target.blobs import counts_of
 from tomogui.core.arrays import Array, Doubles, Floats
-from tomogui.core.errors import TomoguiError
+from tomogui.core.opencv import load_opencv
 
-# The smaller dictionaries of each family are the first markers of the largest.
-_FAMILIES = (
-    *("4X4_1000", "5X5_1000", "6X6_1000", "7X7_1000", "ARUCO_ORIGINAL"),
-    *("APRILTAG_36h11", "APRILTAG_25h9", "APRILTAG_16h5"),
-)
 _FEWEST_CORNERS = 8
-
-
-def opencv() -> Any:
-    """Return the module `cv2`, or say how to get it."""
-    try:
-        import cv2
-    except ImportError:
-        raise TomoguiError(
-            "Checkerboards and ChArUco boards need OpenCV. Install tomogui with pip, as "
-            "`tomogui[boards]`; the installers do not hold it."
-        ) from None
-    return cv2
 
 
 def find_checkerboard(image: Array, corners: tuple[int, int]) -> Marks | None:
     """Return all inner corners, with points in squares from the board's middle, or None."""
-    cv2, counts = opencv(), counts_of(image)
-    grey = _eight_bits(counts)
+    cv2, counts = load_opencv("Finding a board"), counts_of(image)
+    grey = eight_bits(counts)
     if min(grey.shape) < 32:
         return None
     is_found, pixels = cv2.findChessboardCornersSB(grey, corners)
@@ -49,64 +29,20 @@ def find_checkerboard(image: Array, corners: tuple[int, int]) -> Marks | None:
     if not is_found:
         return None
     places = np.indices(corners[::-1])[::-1].reshape(2, -1).T - (np.array(corners) - 1) / 2
-    return _polished(counts, pixels.reshape(-1, 2).astype(float), places, 0.35)
+    rough = pixels.reshape(-1, 2).astype(float)
+    # The corners may be listed from any side. Turning y makes z point at the camera.
+    steps = np.array([rough[1] - rough[0], rough[corners[0]] - rough[0]])
+    return centred_corners(counts, rough, places * (1, -np.sign(np.linalg.det(steps))), 0.35)
 
 
-def find_charuco(image: Array, squares: tuple[int, int]) -> Marks | None:
-    """Return the corners in view, likewise. The markers' dictionary and size are found out."""
-    aruco, counts = opencv().aruco, counts_of(image)
-    grey = _eight_bits(counts)
-    for family in _FAMILIES:
-        dictionary = aruco.getPredefinedDictionary(getattr(aruco, f"DICT_{family}"))
-        if squares[0] * squares[1] // 2 > len(dictionary.bytesList):
-            continue
-        outlines, ids, _ = aruco.ArucoDetector(dictionary).detectMarkers(grey)
-        for is_legacy in (False, True) if len(outlines) >= 6 else ():
-            board = aruco.CharucoBoard(squares, 1.0, 0.5, dictionary)
-            board.setLegacyPattern(is_legacy)
-            layout = np.reshape(board.getObjPoints(), (-1, 4, 3)).mean(axis=1)[:, :2]
-            with suppress(np.linalg.LinAlgError):
-                found = _between_markers(np.reshape(outlines, (-1, 4, 2)), ids.ravel(), layout)
-                if found:
-                    pixels, places, margin = found
-                    inner = ((places > 0) & (places < squares)).all(axis=1)
-                    places = places[inner] - np.array(squares) / 2
-                    return _polished(counts, pixels[inner], places, margin)
-    return None
-
-
-def _between_markers(
-    outlines: Array, ids: Array, layout: Doubles
-) -> tuple[Doubles, Doubles, float] | None:
-    """Return the corners next to markers, and their free margin, if the markers fit the layout."""
-    outlines, centres = outlines[ids < len(layout)].astype(float), layout[ids[ids < len(layout)]]
-    seen = outlines.mean(axis=1)
-    for _ in range(2):
-        if len(centres) < 6 or np.linalg.matrix_rank(centres - centres[0]) < 2:
-            return None
-        to_board = homography(seen, centres)
-        errors = np.linalg.norm(mapped(to_board, seen) - centres, axis=1)
-        kept = errors < max(0.1, 3 * np.median(errors))
-        outlines, centres, seen = outlines[kept], centres[kept], seen[kept]
-    arms = mapped(to_board, outlines) - mapped(to_board, seen)[:, None]
-    # Another layout may fit the markers' centres, but would have them mirrored or turned.
-    if not (np.median(errors) < 0.08 and (np.median(arms[:, 0], axis=0) < 0).all()):
-        return None
-    around = centres[:, None] + [(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]
-    places, owner = np.unique(around.reshape(-1, 2).round(), axis=0, return_index=True)
-    to_image = np.linalg.inv(to_board).astype(float)
-    # The lens bends the board, so each corner is shifted as its own marker is.
-    pixels = mapped(to_image, places) + (seen - mapped(to_image, centres))[owner // 4]
-    return pixels, places, 0.5 - float(np.median(np.abs(arms)))
-
-
-def _eight_bits(counts: Floats) -> Array:
+def eight_bits(counts: Floats) -> Array:
+    """Return an image as OpenCV's detectors want it."""
     low, high = np.quantile(counts[::3, ::3], [0.002, 0.998])
     return np.asarray(255 * np.clip((counts - low) / (high - low + 1e-20), 0, 1) ** 0.7, np.uint8)
 
 
-def _polished(counts: Floats, rough: Doubles, places: Doubles, reach: float) -> Marks | None:
-    """Centre corners within ±`reach` squares, and turn y so that z points at the camera."""
+def centred_corners(counts: Floats, rough: Doubles, places: Doubles, reach: float) -> Marks | None:
+    """Centre corners on what lies within ±`reach` squares of them, and drop the doubtful ones."""
     if len(places) < _FEWEST_CORNERS:
         return None
     view = homography(places, rough)
@@ -141,5 +77,4 @@ def _polished(counts: Floats, rough: Doubles, places: Doubles, reach: float) -> 
     kept &= np.linalg.norm(pixels - rough, axis=1) < 0.15 * side
     if kept.sum() < _FEWEST_CORNERS or np.linalg.matrix_rank(places[kept] - places[kept][0]) < 2:
         return None
-    places = places * (1, -np.sign(np.linalg.det(steps[0])))
     return Marks(pixels, np.insert(places, 2, 0, axis=1) + 0.0)[kept]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,14 +13,13 @@ from tomogui.cameras.base import Camera
 from tomogui.cameras.checks import checked_size
 from tomogui.cameras.fitting.marks import Marks
 from tomogui.cameras.pinhole import PinholeCamera
-from tomogui.cameras.polynomial import PolynomialCamera, monomials
+from tomogui.cameras.planes import POWERS, PlanesCamera
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError, TomoguiWarning
 from tomogui.formats.calibration.opencv import rodrigues
 from tomogui.formats.marks import davis_marks
 from tomogui.formats.paths import resolve
-from tomogui.formats.text import read_text
-from tomogui.formats.trees import MAX_SETTINGS_BYTES, numbers_of, parse_xml
+from tomogui.formats.trees import numbers_of, parse_xml
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
@@ -29,8 +29,8 @@ _PLACES = (
     "Calibration/Calibration.xml",
     "Properties/Calibration/Calibration.xml",
 )
-_TERMS = {"o": (0, 0), "s": (1, 0), "s2": (2, 0), "s3": (3, 0), "t": (0, 1), "t2": (0, 2)}
-_TERMS |= {"t3": (0, 3), "st": (1, 1), "s2t": (2, 1), "st2": (1, 2)}
+_TERMS = ("o", "s", "s2", "s3", "t", "t2", "t3", "st", "s2t", "st2")  # as `planes.POWERS`
+_MOST_PLANES = 100
 
 
 def recognises(text: str) -> bool:
@@ -38,24 +38,12 @@ def recognises(text: str) -> bool:
     return "<CoordinateMapper" in text
 
 
-def located(path: Path) -> tuple[Path, int | None]:
-    """Return the file that a path means, which may be a project's folder, and any `#camera`."""
-    number = None
-    if not path.exists() and (match := re.fullmatch(r"(.+)#(\d{1,6})", path.name)):
-        path, number = resolve(match[1], path.parent), int(match[2])
+def calibration_of(path: Path) -> Path:
+    """Return the calibration of a project's folder or `.exp` file; of any other path, itself."""
     if path.suffix.lower() == ".exp" and path.with_suffix("").is_dir():
         path = path.with_suffix("")
     files = (resolve(place, path) for place in _PLACES) if path.is_dir() else ()
-    return next((file for file in files if file.is_file()), path), number
-
-
-def camera_paths(path: Path) -> list[Path]:
-    """Return a path for each camera of a file or a project; none if it is not DaVis's."""
-    file, number = located(path)
-    with suppress(TomoguiError):
-        if number is None and recognises(text := read_text(file, MAX_SETTINGS_BYTES)):
-            return [file.with_name(f"{file.name}#{each}") for each in sorted(_mappers(text))]
-    return []
+    return next((file for file in files if file.is_file()), path)
 
 
 def marks_beside(file: Path) -> dict[int, Marks]:
@@ -67,24 +55,15 @@ def marks_beside(file: Path) -> dict[int, Marks]:
     return dict(sorted(found.items()))
 
 
-def parse(text: str, path: Path, number: int | None) -> Camera:
+def parse(text: str, path: Path, number: int, size: tuple[int, int] | None) -> Camera:
     """Return a camera, checked against its marks where those lie beside the file."""
-    mappers = _mappers(text)
-    if number is None and len(mappers) == 1:
-        (number,) = mappers
-    if number is None or number not in mappers:
-        raise TomoguiError(
-            f"{path}: holds the cameras {', '.join(map(str, sorted(mappers)))}. Name one, as in "
-            f"{path.name}#{min(mappers)}, or import the file as a project."
-        )
-    mapper, marks = mappers[number], None
+    mapper, marks = cameras(text)[number], None
     kind = mapper.get("Type", "")
     if kind not in ("PinholeOpenCV", "Polynomial3rdOrder"):
         raise TomoguiError(
             f"{path}: camera {number} is of the type '{kind[:40]}', which is not read. Fit "
             "cameras to DaVis's MarkPositionTable.xml with `tomogui calibrate`."
         )
-    size = None
     if mapper.find(".//OriginalImageSize") is not None:
         size = checked_size(_numbers(mapper, "OriginalImageSize", "Width", "Height"))
     with np.errstate(all="ignore"):
@@ -92,9 +71,11 @@ def parse(text: str, path: Path, number: int | None) -> Camera:
     with suppress(TomoguiError):
         marks = marks_beside(path).get(number)
     errors = [_rms(camera, marks) if marks else 0.0 for camera in readings]
-    # Where both readings fit, the better attested one stays.
-    best = int(errors[-1] < 0.8 * errors[0])
     stated = _numbers(mapper, "FitError", "RMS")[0] if mapper.find(".//FitError") is not None else 0
+    fitting = 2 * stated + 1
+    # Marks that fit neither reading are stale, and cannot choose. Where both fit, the better
+    # attested one stays.
+    best = int(errors[-1] < min(0.8 * errors[0], fitting))
     doubt = ""
     if marks is None:
         what = "the order of its rotation angles" if len(readings) > 1 else "its polynomial"
@@ -102,17 +83,34 @@ def parse(text: str, path: Path, number: int | None) -> Camera:
             f"no MarkPositionTable.xml lies beside it, so the reading of {what}, and of any sensor "
             "region or frame rotation, is unconfirmed. Confirm it by volume self-calibration."
         )
-    elif errors[best] > 2 * stated + 1:
+    elif errors[best] > fitting:
         doubt = (
-            f"camera {number} is {errors[best]:.3g} px RMS from its marks. Unless DaVis has moved "
-            "it since, it is misread: fit cameras to the marks with `tomogui calibrate`."
+            f"camera {number} is {errors[best]:.3g} px RMS from its marks. If the origin was "
+            "moved in DaVis they are stale, and the camera is unconfirmed. Otherwise it is "
+            "misread: fit cameras to the marks with `tomogui calibrate`."
         )
-    if doubt:
-        warnings.warn(f"{path}: {doubt}", TomoguiWarning, stacklevel=2)
+    for each in filter(None, [doubt, *_left_out(path)]):
+        warnings.warn(f"{path}: {each}", TomoguiWarning, stacklevel=2)
     return readings[best]
 
 
-def _mappers(text: str) -> dict[int, "Element"]:
+def _left_out(path: Path) -> Iterator[str]:
+    """Yield what else the project holds of its calibration."""
+    if any(resolve("Correction field", path.parent).glob("*")):
+        yield (
+            "DaVis's self-calibration, in the folder 'Correction field', is not applied, and the "
+            "cameras may be many pixels off without it. Run volume self-calibration."
+        )
+    history = resolve("../Calibration History", path.parent)
+    if earlier := sorted(each.name for each in history.glob("*") if each.is_dir()):
+        yield (
+            f"is the project's latest calibration, and is used whatever the recording's age. For "
+            f"an older recording, name its own in {history}: {', '.join(earlier[-5:])}."
+        )
+
+
+def cameras(text: str) -> dict[int, "Element"]:
+    """Return each camera's element by its number."""
     mappers: dict[int, Element] = {}
     for mapper in parse_xml(text).iter("CoordinateMapper"):
         digits = re.search(r"\d{1,6}", mapper.get("CameraIdentifier", ""))
@@ -121,8 +119,6 @@ def _mappers(text: str) -> dict[int, "Element"]:
         if int(digits[0]) in mappers:
             raise TomoguiError(f"camera {digits[0]} is in several coordinate systems.")
         mappers[int(digits[0])] = mapper
-    if not mappers:
-        raise TomoguiError("holds no camera.")
     return mappers
 
 
@@ -164,13 +160,10 @@ def _pinholes(mapper: "Element", size: tuple[int, int] | None) -> list[Camera]:
 
 
 def _cubic(mapper: "Element", size: tuple[int, int] | None) -> Camera:
-    """Join the planes' cubics in x and y by a polynomial in z, which passes through up to four."""
-    planes = list(mapper.iter("PolynomialMapping"))[:100]
+    """Return the camera of the planes' cubics, which give a pixel's distance from its ideal."""
     (per_mm,) = _numbers(mapper, "PixelPerMmFactor", "Value")
-    unit = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T
-    terms = monomials(np.insert(unit, 2, 0, axis=1), np.insert([*_TERMS.values()], 2, 0, axis=1))
-    parts = []
-    for plane in planes:
+    planes = {}
+    for plane in list(mapper.iter("PolynomialMapping"))[:_MOST_PLANES]:
         scales = plane if plane.find(".//LinearScaleX") is not None else mapper
         factor, offset = np.transpose(
             [
@@ -178,24 +171,18 @@ def _cubic(mapper: "Element", size: tuple[int, int] | None) -> Camera:
                 for axis in "XY"
             ]
         )
-        span = _numbers(plane, "NormalisationFactor", "nx", "ny")
-        dewarped = _numbers(plane, "Origin", "s_o", "t_o") + unit * span / 2
+        half = _numbers(plane, "NormalisationFactor", "nx", "ny") / 2
+        origin = _numbers(plane, "Origin", "s_o", "t_o")
         weights = [
             _numbers(plane, f"Coefficients{row.upper()}", *(f"{row}_{term}" for term in _TERMS))
             for row in "ab"
         ]
-        depth = _numbers(plane, "ZPosition", "Value")[0] / per_mm
-        points = np.insert(dewarped * factor + offset, 2, depth, axis=1)
-        parts.append(Marks(dewarped - terms @ np.transpose(weights), points))
-    depths = len({float(part.points[0, 2]) for part in parts})
-    if depths < 2:
+        is_linear = POWERS.sum(axis=1, keepdims=True) == 1
+        ideal = origin * ~POWERS.any(axis=1, keepdims=True) + half * POWERS * is_linear
+        depth = float(_numbers(plane, "ZPosition", "Value")[0] / per_mm)
+        planes[depth] = origin * factor + offset, half * factor, ideal - np.transpose(weights)
+    if len(planes) < 2:
         raise TomoguiError("its polynomial is for one plane, which cannot give depth.")
-    samples = Marks.joined(parts)
-    low, high = samples.points.min(axis=0), samples.points.max(axis=0)
-    centre, scale = (low + high) / 2, (high - low) / 2
-    if not (np.isfinite(scale).all() and scale.all()):
-        raise TomoguiError("a scale of its polynomial is zero.")
-    powers = np.array([(*term, z) for z in range(min(depths, 4)) for term in _TERMS.values()])
-    design = monomials((samples.points - centre) / scale, powers)
-    coefficients = np.asarray(np.linalg.lstsq(design, samples.pixels, rcond=None)[0], float)
-    return PolynomialCamera(powers, coefficients, size, centre, scale)
+    depths = sorted(planes)
+    centres, spans, coefficients = map(np.array, zip(*map(planes.__getitem__, depths), strict=True))
+    return PlanesCamera(np.array(depths), centres, spans, coefficients, size)

@@ -13,6 +13,7 @@ from tomogui.cameras.checks import check_rotation, keep_arrays, keep_size
 from tomogui.cameras.corrected import ORDERS, CorrectedCamera
 from tomogui.cameras.photogrammetric import OpenPtvCamera, TsaiCamera
 from tomogui.cameras.pinhole import PinholeCamera
+from tomogui.cameras.planes import PlanesCamera
 from tomogui.cameras.polynomial import PolynomialCamera
 from tomogui.cameras.refraction import Wall
 from tomogui.core.errors import TomoguiError, suggestion
@@ -23,6 +24,7 @@ FORMAT = 1
 MODELS: dict[str, type[Camera]] = {
     "pinhole": PinholeCamera,
     "polynomial": PolynomialCamera,
+    "planes": PlanesCamera,
     "openptv": OpenPtvCamera,
     "tsai": TsaiCamera,
     "corrected": CorrectedCamera,
@@ -51,7 +53,7 @@ def _toml(holder: Any, prefix: str) -> str:
         value = getattr(holder, name)
         if isinstance(value, Camera | Wall):
             tables += f"\n[{prefix}{name}]\n{_toml(value, f'{prefix}{name}.')}"
-        elif np.ndim(value) == 2:
+        elif np.ndim(value) >= 2:
             keys += f"{name} = [\n" + "".join(f"    {row},\n" for row in value.tolist()) + "]\n"
         elif value is not None:
             keys += f"{name} = {np.asarray(value).tolist()}\n"

@@ -58,7 +58,7 @@ def read_packed(path: Path) -> PinholeCamera | None:
             if len(content) > MAX_SETTINGS_BYTES:
                 raise TomoguiError("unpacks to more than a calibration can be.")
             return parse(decode(content), path)
-        return _camera(_arrays(path), path) if start == b"PK\3\4" else None
+        return camera_of(_arrays(path), path) if start == b"PK\3\4" else None
     except TomoguiError:
         raise
     except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile):
@@ -95,7 +95,7 @@ def parse(text: str, path: Path) -> PinholeCamera:
         tree = parse_yaml(text)
     if not isinstance(tree, dict):
         raise TomoguiError("holds no named matrices.")
-    return _camera({str(key): value for key, value in tree.items()}, path)
+    return camera_of({str(key): value for key, value in tree.items()}, path)
 
 
 def without_skew(matrix: Doubles, path: Path) -> Doubles:
@@ -106,7 +106,8 @@ def without_skew(matrix: Doubles, path: Path) -> Doubles:
     return np.where([[0, 1, 0], [1, 0, 0], [0, 0, 0]], 0.0, matrix)
 
 
-def _camera(tree: Tree, path: Path) -> PinholeCamera:
+def camera_of(tree: Tree, path: Path) -> PinholeCamera:
+    """Return the camera of named matrices."""
     left = dict(tree)
     plain = {_plain(key): value for key, value in tree.items()}
     model = plain.get("distortionmodel")

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ from tomogui.formats.paths import resolve
 from tomogui.formats.text import Row, naming, read_text, split_rows, without_titles
 from tomogui.formats.trees import MAX_SETTINGS_BYTES, numbers_of, parse_yaml
 
-ORI_NUMBERS = 21
+ORI_NUMBERS = (18, 21)
+"""Files from before about 2010 lack the last three: the glass vector."""
 
 _YAML_KEYS = ("imx", "imy", "pix_x", "pix_y", "chfield", "mmp_n1", "mmp_n2", "mmp_n3", "mmp_d")
 
@@ -51,15 +53,18 @@ def parse(rows: list[Row], path: Path, parameters: Path | None) -> OpenPtvCamera
         )
     glass, wall = ori[18:], None
     if np.ptp(shared.indices) != 0:
-        wall = Wall(glass, -glass, shared.indices, np.array([shared.thickness]))
+        # Without a vector, the wall's wet face is the plane z = 0.
+        point, normal = (glass, -glass) if len(glass) else (np.zeros(3), -ori[:3] * (0, 0, 1))
+        wall = Wall(point, normal, shared.indices, np.array([shared.thickness]))
     return OpenPtvCamera(
         ori[:3], ori[3:6], ori[15:18], distortion, shared.pixel_size, shared.size, wall
     )
 
 
-def _numbers(rows: list[Row], count: int) -> Doubles:
+def _numbers(rows: list[Row], counts: tuple[int, ...]) -> Doubles:
     values = [value for row in rows for value in row.numbers()]
-    if len(values) != count:
+    if len(values) not in counts:
+        count = max(counts)
         cause = "is truncated: it has" if len(values) < count else "has"
         raise TomoguiError(f"{cause} {len(values)} numbers, and OpenPTV writes {count}.")
     return np.array(values)
@@ -70,16 +75,20 @@ def _read_distortion(ori: Path) -> Doubles:
     if not path.exists():
         return np.array([0, 0, 0, 0, 0, 1.0, 0])
     with naming(path, "Restore it, or remove it if the lens has no distortion."):
-        return _numbers(without_titles(split_rows(read_text(path, MAX_SETTINGS_BYTES))), 7)
+        return _numbers(without_titles(split_rows(read_text(path, MAX_SETTINGS_BYTES))), (7,))
 
 
 def parameter_files(folder: Path) -> list[Path]:
     """Return the parameter files of a project's folder: pyptv's YAML files, or else `ptv.par`."""
     for patterns in (("parameters*.y*ml",), ("ptv.par", "parameters/ptv.par")):
-        found = [path for each in patterns for path in sorted(folder.glob(each))]
+        found = [path for each in patterns for path in _in_any_case(folder, each)]
         if found:
             return found
-    return sorted(folder.glob("parameters*/ptv.par"))
+    return _in_any_case(folder, "parameters*/ptv.par")
+
+
+def _in_any_case(folder: Path, pattern: str) -> list[Path]:
+    return sorted(folder.glob(re.sub("[a-z]", lambda m: f"[{m[0]}{m[0].upper()}]", pattern)))
 
 
 def find_parameters(ori: Path) -> Path:
@@ -130,8 +139,13 @@ def _parse_par(text: str) -> tuple[Doubles, dict[str, Any]]:
     cursor = Cursor(rows)
     count = cursor.count("the number of cameras", MAX_CAMERAS)
     # Some releases list four cameras whatever their number, and leave unused names blank.
-    listed = max(len(rows) - 13, 0) if all(row.is_numeric for row in rows[-12:]) else 2 * count
+    ending = sum(1 for _ in takewhile(lambda row: row.is_numeric, reversed(rows[1:])))
+    # Those from before about 2010 have two flags, not three. A file that is cut short after its
+    # third index has as many numbers, but another flag where the width should be.
+    is_old = ending == 11 and rows[-9].numbers()[0] > 1
+    flags = 2 if is_old else 3
+    listed = len(rows) - 10 - flags if ending >= 9 + flags else 2 * count
     names = [cursor.row("a file name").text for _ in range(max(listed, 2 * count))]
-    values = cursor.matrix("the sensor and the wall", 12, 1)[3:, 0]
+    values = cursor.matrix("the sensor and the wall", flags + 9, 1)[flags:, 0]
     ptv = {"img_name": names[0 : 2 * count : 2], "img_cal": names[1 : 2 * count : 2]}
     return values, {"num_cams": count, "ptv": ptv}

@@ -27,8 +27,8 @@ def write_tecplot(content: Content, path: Path) -> Job[None]:
     header = tecplot_header(content.title, content.units())
     if content.row_count():  # A zone cannot be empty.
         header += f'\nZONE T="{content.title}", {extent}, F=POINT'
-        if "track" in content.units():  # Tecplot's default precision would merge tracks.
-            header += f", DT=({' '.join(['DOUBLE'] * len(content.units()))})"
+        if "track" in content.units():
+            header += f", {tecplot_doubles(len(content.units()))}"
     return _write_rows(content, path, header, " ", np.nan_to_num)
 
 
@@ -38,6 +38,11 @@ def tecplot_header(title: str, units: Mapping[str, str]) -> str:
     labels = (labelled(*column) for column in units.items())
     names = " ".join(f'"{label}"'.replace(" [", "(").replace("]", ")") for label in labels)
     return f'TITLE = "{title}"\nVARIABLES = {names}'
+
+
+def tecplot_doubles(variables: int) -> str:
+    """Return the part of a zone's header without which single precision would merge tracks."""
+    return f"DT=({' '.join(['DOUBLE'] * variables)})"
 
 
 def open_text(path: Path) -> TextIO:

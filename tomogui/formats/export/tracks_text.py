@@ -13,7 +13,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.formats.atomic import atomic_path
 from tomogui.formats.export.content import labelled
-from tomogui.formats.export.text import open_text, tecplot_header, write_columns
+from tomogui.formats.export.text import open_text, tecplot_doubles, tecplot_header, write_columns
 from tomogui.formats.tracked_frames import TrackedFrames
 from tomogui.tracking.statistics import TrackRegister
 from tomogui.tracking.table import TRACKPY_NAMES, UNITS, Tracks, find_rows
@@ -44,7 +44,8 @@ def write_tracks_tecplot(frames: TrackedFrames, path: Path) -> Job[None]:
             if len(rows):  # A zone cannot be empty.
                 time = rows.time[0] if np.isfinite(rows.time[0]) else number
                 file.write(f'ZONE T="Frame {number}", STRANDID=1, SOLUTIONTIME={time:.12g}, ')
-                file.write(f"I={len(rows)}, J=1, K=1, ZONETYPE=ORDERED, DATAPACKING=POINT\n")
+                file.write(f"I={len(rows)}, J=1, K=1, ZONETYPE=ORDERED, DATAPACKING=POINT, ")
+                file.write(tecplot_doubles(len(names) + 1) + "\n")
                 columns = [np.nan_to_num(rows[name]) for name in names]
                 columns.append(np.isfinite(rows.acceleration).all(axis=1).astype(int))
                 yield from write_columns(file, columns, " ", step)

@@ -11,8 +11,19 @@ import numpy as np
 
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError, TomoguiWarning
-from tomogui.formats.images import davis, netpbm, pco, phantom, photron, pictures, tiff
+from tomogui.formats.images import (
+    davis,
+    davis_set,
+    films,
+    netpbm,
+    pco,
+    phantom,
+    photron,
+    pictures,
+    tiff,
+)
 from tomogui.formats.images.base import MAX_FRAMES, Recording
+from tomogui.formats.paths import find_files
 from tomogui.formats.text import naming, reading
 
 
@@ -22,7 +33,8 @@ def read_image(path: str | PathLike[str], frame: int = 0) -> Array:
     Parameters
     ----------
     path : path
-        TIFF, PNG, BMP, JPEG, PGM, PPM, `.b16`, `.mraw`, `.cine` or `.im7`, told apart by content.
+        TIFF, PNG, BMP, JPEG, PGM, PPM, `.b16`, `.mraw`, `.cine`, `.im7`, `.set`, or a film in AVI,
+        MP4, MOV or Matroska, told apart by content.
     frame : int
         Which of the file's frames, from 0.
 
@@ -49,6 +61,15 @@ def read_image(path: str | PathLike[str], frame: int = 0) -> Array:
     return read_pixels(path, frame)
 
 
+def image_files(pattern: Path) -> list[Path]:
+    """Return the files of a pattern or a folder, or those that DaVis's `.set` stands for."""
+    if manifest := davis_set.manifest_of(pattern):
+        return [manifest]
+    if pattern.suffix.lower() == ".set" and pattern.with_suffix("").is_dir():
+        return find_files(pattern.with_suffix("") / "*.im7")
+    return find_files(pattern)
+
+
 def read_time_stamp(path: Path, frame: int) -> float | None:
     """Return the seconds on the camera's clock at which a frame was taken, if that can be read."""
     with suppress(TomoguiError):
@@ -65,12 +86,13 @@ def read_pixels(path: Path, frame: int) -> Array:
         raise TomoguiError(
             f"{path}: has no frame {frame}. Choose one from 0 to {recording.count - 1}."
         )
-    with _decoding(path):
+    with _decoding(davis_set.manifest_of(path) or path):
         return _grey(recording.read(int(frame)))
 
 
 def open_recording(path: Path) -> Recording:
     """Return the size and the number of a file's frames, from its header."""
+    path = davis_set.manifest_of(path) or path
     with _decoding(path):
         status = path.stat()
         signature = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
@@ -81,6 +103,8 @@ def open_recording(path: Path) -> Recording:
 
 @lru_cache(maxsize=64)
 def _open(path: Path, signature: tuple[int, ...]) -> Recording:
+    if davis_set.manifest_of(path):
+        return davis_set.open_set(path)
     with path.open("rb") as file:
         head = file.read(256)
     if head.startswith(tiff.MAGIC):
@@ -93,11 +117,16 @@ def _open(path: Path, signature: tuple[int, ...]) -> Recording:
         return pco.open_b16(path)
     if head.startswith(phantom.MAGIC):
         return phantom.open_cine(path)
+    if films.recognises(head):
+        return films.open_film(path)
     if davis.recognises(head, path):
         return davis.open_im7(path)
+    if path.suffix.lower() == ".set":
+        raise TomoguiError(f"{path}: needs the folder {path.stem} beside it, with its streams.")
     cause = "is not an image that tomogui knows" if head else "is empty"
     raise TomoguiError(
-        f"{path}: {cause}. Use TIFF, PNG, BMP, JPEG, PGM, .b16, .mraw, .cine or .im7."
+        f"{path}: {cause}. Use TIFF, PNG, BMP, JPEG, PGM, .b16, .mraw, .cine, .im7, .set, AVI, MP4 "
+        "or MOV."
     )
 
 

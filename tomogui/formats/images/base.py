@@ -14,7 +14,7 @@ MAX_FRAMES = 10_000_000
 
 @dataclass(frozen=True)
 class Recording:
-    """The frames of one file. It holds no open file, so any thread may read from it."""
+    """The frames of one file. Any thread may read from it."""
 
     size: tuple[int, int]
     """Width and height."""
@@ -25,6 +25,15 @@ class Recording:
     """Gives the seconds on the camera's clock at which a frame was taken, where the file tells."""
     note: str = ""
     """What a user should know of how the file is read."""
+    buffer_sizes: tuple[tuple[int, int], ...] = ()
+    """Where the frames of several cameras take turns, the size of each frame of one turn."""
+    coded_bytes: float | None = None
+    """The mean length of a frame, where its coding may be lossy."""
+
+    def size_of(self, frame: int) -> tuple[int, int]:
+        """Return the width and height of one frame."""
+        sizes = self.buffer_sizes or (self.size,)
+        return sizes[frame % len(sizes)]
 
 
 def orientation_note(tag: object) -> str:
@@ -63,3 +72,11 @@ def unpack(content: bytes, bits: int, size: tuple[int, int]) -> Array:
         word = data[:, byte].astype(np.uint16) << 8 | data[:, byte + 1]
         pixels[:, index] = word >> (16 - bits - skipped) & (1 << bits) - 1
     return pixels.ravel()[: width * height].reshape(height, width)
+
+
+def unpack_low_first(content: bytes, bits: int, size: tuple[int, int]) -> Array:
+    """Return an image of 10 or 12 bits, packed low bit first."""
+    group = bits // np.gcd(bits, 8)
+    backwards = (content + bytes(-len(content) % group))[::-1]
+    pixels = unpack(backwards, bits, (len(backwards) * 8 // bits, 1))[0, ::-1]
+    return pixels[: size[0] * size[1]].reshape(size[::-1])

@@ -18,6 +18,7 @@ _FILE_HEADER = struct.Struct("<4xH14xIIII")
 _BITMAP_HEADER = struct.Struct("<4xiiHHI")
 _JPEG = 1
 _SETUP_LENGTH_AT = 142
+_FLIPS_AT, _TURN_AT = 756, 884  # in the set-up
 _TIMES_BLOCK = 1002
 _PACKED_BITS = {256: 10, 1024: 12}
 
@@ -28,6 +29,10 @@ def open_cine(path: Path) -> Recording:
         head = read_exactly(file, 0, _FILE_HEADER.size)
         compression, count, bitmap_at, setup_at, index_at = _FILE_HEADER.unpack(head)
         bitmap = read_exactly(file, bitmap_at, _BITMAP_HEADER.size)
+        setup = _read_setup(file, setup_at, index_at)
+    # Older set-ups end sooner.
+    flips_columns, flips_rows = struct.unpack_from("<II", setup.ljust(_TURN_AT, b"\0"), _FLIPS_AT)
+    turn = int.from_bytes(setup[_TURN_AT : _TURN_AT + 4], "little", signed=True)
     width, height, _, depth, packing = _BITMAP_HEADER.unpack(bitmap)
     size = checked_size((width, height))
     if compression == _JPEG or depth not in (8, 16, 24, 48) or packing not in (0, *_PACKED_BITS):
@@ -53,24 +58,33 @@ def open_cine(path: Path) -> Recording:
         if bits == 10:
             pixels = _linear_counts()[pixels]
         # Only packed frames are stored from the top.
-        return (pixels if packing else pixels[::-1]).reshape(height, width, colours)
+        down, across = 1 if bool(packing) != bool(flips_rows) else -1, -1 if flips_columns else 1
+        return pixels.reshape(height, width, colours)[::down, ::across]
 
     @cache
     def times() -> Array | None:
         with path.open("rb") as file:
-            return _read_times(file, setup_at, index_at, count)
+            return _read_times(file, setup_at + len(setup), index_at, count) if setup else None
 
     def time_stamp(frame: int) -> float | None:
         return None if (known := times()) is None else float(known[frame])
 
-    return Recording(size, count, read, time_stamp)
+    note = (
+        f"asks viewers to turn it by {turn}°. It is read without that, so set `turn` if the "
+        "calibration refers to the turned image."
+    )
+    return Recording(size, count, read, time_stamp, note if turn else "")
 
 
-def _read_times(file: BinaryIO, setup_at: int, index_at: int, count: int) -> Array | None:
-    """Return each frame's seconds since 2020, from the tagged blocks that follow the set-up."""
+def _read_setup(file: BinaryIO, setup_at: int, index_at: int) -> bytes:
     if setup_at + _SETUP_LENGTH_AT + 2 > index_at:
-        return None
-    at = setup_at + struct.unpack("<H", read_exactly(file, setup_at + _SETUP_LENGTH_AT, 2))[0]
+        return b""
+    (length,) = struct.unpack("<H", read_exactly(file, setup_at + _SETUP_LENGTH_AT, 2))
+    return read_exactly(file, setup_at, length)
+
+
+def _read_times(file: BinaryIO, at: int, index_at: int, count: int) -> Array | None:
+    """Return each frame's seconds since 2020, from the tagged blocks that follow the set-up."""
     while at + 8 <= index_at:
         length, kind = struct.unpack("<IH", read_exactly(file, at, 6))
         if kind == _TIMES_BLOCK and length == 8 + 8 * count:

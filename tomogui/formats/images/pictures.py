@@ -17,6 +17,7 @@ def open_picture(path: Path) -> Recording:
     with _opened(path) as picture:
         size = checked_size(picture.size)
         note = orientation_note(picture.getexif().get(274)) if "exif" in picture.info else ""
+        coded_bytes = path.stat().st_size if picture.format == "JPEG" else None
 
     def read(frame: int) -> Array:
         with _opened(path) as picture:
@@ -28,7 +29,7 @@ def open_picture(path: Path) -> Recording:
             is_indexed = picture.mode in ("P", "PA", "CMYK")
             return np.asarray(picture.convert("RGB") if is_indexed else picture)
 
-    return Recording(size, 1, read, note=note)
+    return Recording(size, 1, read, note=note, coded_bytes=coded_bytes)
 
 
 def _opened(path: Path) -> Any:

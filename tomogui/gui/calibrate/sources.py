@@ -7,7 +7,7 @@ from PySide6.QtWidgets import QSizePolicy, QWidget
 
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
-from tomogui.formats.calibration import davis
+from tomogui.formats.calibration import camera_paths
 from tomogui.formats.paths import camera_folders, in_natural_order
 from tomogui.gui.calibrate.session import Session
 from tomogui.gui.kit import dialogs
@@ -36,7 +36,7 @@ def _searched(targets: Sequence[Target], pattern: Pattern | None) -> Job[list[Ta
 
 def _targets_in(folder: Path, is_one_enough: bool) -> list[Target]:
     """Return the camera of a folder of images, or one for each of its folders."""
-    if davis.camera_paths(folder):
+    if camera_paths(folder):
         return open_targets(folder)
     targets = [target for each in camera_folders(folder) for target in open_targets(each)]
     return targets[0].split() if is_one_enough and len(targets) == 1 else targets

@@ -38,7 +38,10 @@ from tomogui.images.settings import ImageSettings, Overrides
 if TYPE_CHECKING:
     from tomogui.gui.document import Document
 
-_FILTERS = "All files (*);;Images (*.tif *.tiff *.png *.bmp *.jpg *.jpeg *.b16 *.mraw *.cine *.im7)"
+_FILTERS = (
+    "All files (*);;Images (*.tif *.tiff *.png *.bmp *.jpg *.jpeg *.b16 *.im7);;"
+    "Recordings (*.mraw *.cine *.set *.avi *.mp4 *.mov *.mkv)"
+)
 _NO_IMAGES = "Choose this camera's images, or drop files or a folder for each camera here."
 
 

@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from tomogui.cameras.fitting.marks import Marks
-from tomogui.cameras.target.boards import find_charuco, find_checkerboard
+from tomogui.cameras.target.boards import find_checkerboard
+from tomogui.cameras.target.charuco import find_charuco
 from tomogui.cameras.target.dots import Dots, find_dots
 from tomogui.cameras.target.known_points import FEWEST_ANCHORS, find_points
 from tomogui.cameras.target.two_level import find_two_levels
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
-from tomogui.formats.calibration import davis
+from tomogui.formats.calibration import camera_paths, davis
 from tomogui.formats.images import open_recording, read_image
 from tomogui.formats.marks import read_marks, read_points
 from tomogui.formats.paths import find_files, resolve
@@ -229,8 +230,8 @@ def depth_in_name(name: str) -> float | None:
 def open_targets(source: str | Path, crop: Crop | None = None) -> list[Target]:
     """Open a folder, a pattern or a file of images, or a list of one or more cameras' marks."""
     path = resolve(str(source), Path.cwd())
-    if davis.camera_paths(path):
-        if not (listed := davis.marks_beside(davis.located(path)[0])):
+    if _is_davis(path):
+        if not (listed := davis.marks_beside(davis.calibration_of(path))):
             raise TomoguiError(
                 f"{path}: is DaVis's calibration, without marks to fit. Use its cameras as they "
                 "are: add it under Cameras, or run `tomogui import`."
@@ -262,6 +263,10 @@ def target_of(files: Sequence[Path], source: str) -> Target:
     if all(image.depth is not None for image in images):
         images.sort(key=lambda image: image.depth or 0)
     return Target(source, tuple(images), None, (width, height))
+
+
+def _is_davis(path: Path) -> bool:
+    return any(".xml#" in each.name.lower() for each in camera_paths(path))
 
 
 def _is_text(path: Path) -> bool:

@@ -12,6 +12,7 @@ from tomogui.cameras.fitting.marks import Marks
 from tomogui.cameras.fitting.planes import plane_shifts, sideways_steps
 from tomogui.cameras.fitting.projective import is_mirrored
 from tomogui.cameras.fitting.waved import place_boards
+from tomogui.cameras.target.charuco import CharucoMarks, renumbered, usual_numbering
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.errors import TomoguiError, TomoguiWarning
 from tomogui.core.jobs import Job
@@ -176,11 +177,23 @@ def _steps(marks: Marks) -> Doubles:
 
 def _waved(targets: Sequence[Target], settings: CalibrationSettings) -> Job[list[ImageMarks]]:
     instants, pitch = _instants(targets), settings.pitch or 1
+    found = (image.found for target in targets for image in target.images)
+    numbering = usual_numbering([each for each in found if isinstance(each, CharucoMarks)])
+
+    def view_of(target: Target, marks: Marks | None) -> Marks | None:
+        if isinstance(marks, CharucoMarks):
+            # The adjustment knows no mirror, so it is given the image that there would be without.
+            pixels = marks.pixels
+            if marks.is_mirrored and target.size:
+                pixels = (target.size[0] - 1, 0) + pixels * (-1, 1)
+            marks = renumbered(replace(marks, pixels=pixels), numbering)
+        return marks and Marks(marks.pixels, marks.points * pitch)
+
     views = [
         {
-            instant: replace(image.found, points=image.found.points * pitch)
+            instant: view
             for instant, image in zip(own, target.images, strict=True)
-            if image.found is not None
+            if (view := view_of(target, image.found))
         }
         for own, target in zip(instants, targets, strict=True)
     ]
@@ -200,8 +213,12 @@ def _waved(targets: Sequence[Target], settings: CalibrationSettings) -> Job[list
             "so those images were left out in all. The board may have moved between exposures."
         )
     return [
-        {n: kept[instant] for n, instant in enumerate(own) if instant in kept}
-        for own, kept in zip(instants, placed, strict=True)
+        {
+            n: Marks(target.images[n].pixels, kept[instant].points)
+            for n, instant in enumerate(own)
+            if instant in kept
+        }
+        for target, own, kept in zip(targets, instants, placed, strict=True)
     ]
 
 
