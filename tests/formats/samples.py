@@ -137,15 +137,16 @@ def davis_set(path, streams, coding="raw-16-bit", compression="", transformers=(
         own, first = purpose.format(first, first + span - 1), first + span
         nodes.append(reader.format("Images_16bit_8Bit", "FrameReader", f"Frame{number}", own))
     own = purpose.format(0, 0)
-    nodes += [f'<Transformer ID="{n}" Label="L" FilePrefix="T" MinDaVisVersion="10.2.0">{own}</Transformer>' for n in transformers]
+    step = '<Transformer ID="{}" Label="L" FilePrefix="T" MinDaVisVersion="10.2.0">{}</Transformer>'
+    nodes += [step.format(name, own) for name in transformers]
     if scale:
         nodes.append(reader.format("ScaleReaderV1", "ScaleReader", "Scale0", own))
         intensity = '<ScaleI Factor="{}" Offset="{}" Unit="counts" Description=""/>'.format(*scale)
         (folder / "Scale0.scales").write_text(
             f"<ScalesList><Scales>{intensity}</Scales></ScalesList>"
         )
-    manifest = f"<StreamCfg><Version>2</Version><MinDavisVersion>10.2.0</MinDavisVersion>{''.join(nodes)}</StreamCfg>"
-    (folder / "StreamSet.xml").write_text(manifest)
+    versions = "<Version>2</Version><MinDavisVersion>10.2.0</MinDavisVersion>"
+    (folder / "StreamSet.xml").write_text(f"<StreamCfg>{versions}{''.join(nodes)}</StreamCfg>")
 
 
 def imx(values):

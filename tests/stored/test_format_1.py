@@ -89,8 +89,14 @@ def test_a_camera_projects_as_it_did(name):
 
 
 def test_every_model_has_a_stored_camera():
-    files = STORED.parent.glob("format_*/cameras/*.toml")
+    files = STORED.parent.glob("**/cameras*/*.toml")
     assert {tomllib.loads(file.read_text())["model"] for file in files} == set(MODELS)
+
+
+def test_the_models_of_release_0_3_project_as_they_did():
+    for name, pixel in {"planes": [44.2, 28], "reframed": [16.16, 7.95]}.items():
+        camera = tomogui.load_camera(STORED.parent / "cameras_0_3" / f"{name}.toml")
+        assert camera.project(POINT) == pytest.approx(pixel)
 
 
 def test_an_experiment_opens_with_its_cameras_images_and_truth():

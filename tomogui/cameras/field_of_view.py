@@ -10,6 +10,7 @@ from tomogui.cameras.base import Camera
 from tomogui.cameras.corrected import CorrectedCamera
 from tomogui.cameras.geometry import jacobian, line_of_sight, pixel_size, sees, triangulate
 from tomogui.cameras.pinhole import PinholeCamera
+from tomogui.cameras.reframed import ReframedCamera
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
@@ -33,6 +34,9 @@ def position_of(camera: Camera) -> Doubles | None:
     if isinstance(camera, CorrectedCamera):
         inner = position_of(camera.base)
         return None if inner is None else (inner - camera.translation) @ camera.rotation
+    if isinstance(camera, ReframedCamera):
+        inner = position_of(camera.base)
+        return None if inner is None else inner * camera.unit
     return getattr(camera, "position", None)
 
 
@@ -162,8 +166,8 @@ def _meeting_of_axes(cameras: Sequence[Camera]) -> list[Doubles]:
     normal, right, ahead = np.zeros((3, 3)), np.zeros(3), []
     for camera in cameras:
         turn, position = np.eye(3), position_of(camera)
-        while isinstance(camera, CorrectedCamera):
-            turn, camera = camera.rotation @ turn, camera.base
+        while isinstance(camera, CorrectedCamera | ReframedCamera):
+            turn, camera = getattr(camera, "rotation", np.eye(3)) @ turn, camera.base
         if isinstance(camera, PinholeCamera) and position is not None:
             axis = camera.rotation[2] @ turn
             across = np.eye(3) - np.outer(axis, axis)

@@ -39,7 +39,8 @@ class Numbering(NamedTuple):
     def centres(self, squares: tuple[int, int]) -> Doubles:
         """Return the middle of each marker's square, from the board's top left."""
         row, column = np.indices(squares[::-1]).reshape(2, -1)
-        return np.column_stack([column, row])[(row + column) % 2 != self.starts_with_marker] + 0.5
+        has_marker = (row + column) % 2 != self.starts_with_marker
+        return np.asarray(np.column_stack([column, row])[has_marker] + 0.5)
 
 
 @dataclass(frozen=True, eq=False)

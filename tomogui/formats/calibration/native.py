@@ -16,6 +16,7 @@ from tomogui.cameras.pinhole import PinholeCamera
 from tomogui.cameras.planes import PlanesCamera
 from tomogui.cameras.polynomial import PolynomialCamera
 from tomogui.cameras.refraction import Wall
+from tomogui.cameras.reframed import ReframedCamera
 from tomogui.core.errors import TomoguiError, suggestion
 from tomogui.formats.atomic import write_text
 from tomogui.formats.trees import check_format, parse_toml
@@ -28,6 +29,7 @@ MODELS: dict[str, type[Camera]] = {
     "openptv": OpenPtvCamera,
     "tsai": TsaiCamera,
     "corrected": CorrectedCamera,
+    "reframed": ReframedCamera,
 }
 """The keys of a model's table are the fields of its class, so those keep their names."""
 
