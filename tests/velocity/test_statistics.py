@@ -7,6 +7,7 @@ import pytest
 from scipy.io import loadmat
 
 import tomogui
+from tomogui.core.findings import FindingKind
 from tomogui.velocity.field import VelocityField
 
 AXES = (np.arange(32) * 0.25, np.arange(24) * 0.25 - 1, np.arange(5) * 0.5)
@@ -69,12 +70,13 @@ def test_the_dissipation_of_a_shear_with_a_strain_that_fluctuates(tmp_path):
 
 
 def test_a_mean_repeats_each_warning_of_its_fields_once(tmp_path):
-    texts = [(), ("Only 12% are valid.",), ("Only 9.5% are valid.", "A gap.")]
+    few, gap = FindingKind("few", "Only {share:.0%} are valid."), FindingKind("gap", "A gap.")
+    found = [(), (few(share=0.12),), (few(share=0.095), gap())]
     with pytest.warns(tomogui.TomoguiWarning):
-        mean = statistics(tmp_path, [field_of(Y, warnings=each) for each in texts])
+        mean = statistics(tmp_path, [field_of(Y, findings=each) for each in found])
     assert mean.warnings == (
-        "velocity_000001.h5 and 1 more: Only 12% are valid.",
-        "velocity_000002.h5: A gap.",
+        "Fields 1 to 2: Only 12% are valid.",
+        "Field 2: A gap.",
     )
 
 

@@ -41,7 +41,7 @@ def rewrite(scene, clean, image_of):
 def assert_named_and_mended(experiment, words):
     (found,) = findings(experiment)
     assert words in found.message
-    mended = experiment.with_settings(**found.remedy)
+    mended = experiment.with_settings(**found.remedy.changes)
     assert finish(diagnose(mended, thorough=False)) == []
     return mended
 

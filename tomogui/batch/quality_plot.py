@@ -14,6 +14,7 @@ QUALITY_LABELS = {
     "begun": "Tracks begun",
     "lost": "Tracks lost",
     "ghost_share": "Estimated share of ghosts",
+    "missed_share": "Estimated share missed",
     "correlation": "Re-projection correlation",
     "residual": "Relative residual",
     "Q": "Quality Q",
@@ -26,7 +27,7 @@ QUALITY_LABELS = {
 }
 """The measures that are shown, where a result has them."""
 
-_GRADES = ((0.02, "good"), (0.1, "fair"), (float("inf"), "poor"))
+_GRADES = {"good": (0.02, 0.05), "fair": (0.1, 0.2)}  # the most ghosts, and the most missed
 _COUNTS = ("particles", "fields", "kept", "begun", "lost")
 
 
@@ -34,24 +35,42 @@ def describe_quality(quality: Mapping[str, float]) -> str:
     """Return one result's measures as a line of text."""
     ghosts = quality.get("ghost_share")
     # Correlation can rise as a result gets worse, so it is left out where there is a verdict.
-    hidden = () if ghosts is None else ("ghost_share", "correlation", "residual")
+    hidden = () if ghosts is None else ("ghost_share", "missed_share", "correlation", "residual")
     text = ", ".join(
         f"{name} {quality[name]:{',.0f' if name in _COUNTS else '.3f'}}"
         for name in QUALITY_LABELS
         if name in quality and name not in hidden
     )
-    return (
-        text if ghosts is None or not quality.get("particles") else f"{text}; {verdict_on(ghosts)}"
-    )
+    if ghosts is None or not quality.get("particles"):
+        return text
+    return f"{text}; {verdict_on(ghosts, quality.get('missed_share'))}"
 
 
-def verdict_on(ghost_share: float) -> str:
-    """Return the estimated share of ghosts in plain words."""
-    grade = next(word for most, word in _GRADES if ghost_share <= most)
-    amount = (
-        "under 0.1%" if ghost_share < 0.001 else f"about {ghost_share:.{int(ghost_share < 0.1)}%}"
+def grade_of(ghost_share: float, missed_share: float | None = None) -> str:
+    """Return `good`, `fair` or `poor`, by the worse of what is wrongly found and what is missed."""
+    missed = missed_share or 0.0
+    grades = (
+        word for word, most in _GRADES.items() if ghost_share <= most[0] and missed <= most[1]
     )
-    return f"{grade}: {amount} ghosts"
+    return next(grades, "poor")
+
+
+def verdict_on(ghost_share: float, missed_share: float | None = None) -> str:
+    """Return the estimated shares of ghosts and of missed particles in plain words."""
+    missed = "" if missed_share is None else f", {_roughly(missed_share)} missed"
+    return f"{grade_of(ghost_share, missed_share)}: {_roughly(ghost_share)} ghosts{missed}"
+
+
+def verdict_on_batch(report: Report) -> str:
+    """Return the verdict on a batch's mean shares as a sentence, or "" if it has none."""
+    ghosts = report.mean("ghost_share")
+    if ghosts is None:
+        return ""
+    return f"{verdict_on(ghosts, report.mean('missed_share')).capitalize()}."
+
+
+def _roughly(share: float) -> str:
+    return "under 0.1%" if share < 0.001 else f"about {share:.{int(share < 0.1)}%}"
 
 
 def check_quality_path(path: Path) -> None:

@@ -7,16 +7,23 @@ import logging
 import os
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any, ClassVar, Literal, Protocol, TypeVar
 
 from tomogui.batch.numbering import series_files, series_path
-from tomogui.core.errors import TomoguiError, TomoguiWarning
+from tomogui.core.errors import TomoguiError, warn_about
+from tomogui.core.findings import (
+    UNCLASSIFIED,
+    Finding,
+    FindingKind,
+    FindingTally,
+    HasFindings,
+)
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.settings import Settings, setting
 from tomogui.core.version import __version__
@@ -27,7 +34,16 @@ T = TypeVar("T")
 
 MAX_WORKERS = 256
 _SAMPLED_FILES = 16
-OVERWRITE_REMEDY = "Choose another output folder, or allow overwriting (--overwrite)."
+
+OUTDATED = FindingKind(
+    "outdated", "{cause} Choose another output folder, or allow overwriting (--overwrite).", "error"
+)
+OTHER_VERSIONS = FindingKind(
+    "other_versions",
+    "{folder} holds results of tomogui {others}, and this is {own}. They are kept{mixed}, and the "
+    "algorithms may differ. To compute them again, allow overwriting (--overwrite).",
+)
+SET_ASIDE = FindingKind("set_aside", "{name} was {flaw}; the old file is now {aside}.", "note")
 
 
 class RunSettings(Settings):
@@ -51,29 +67,48 @@ class RunSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(HasFindings):
     """What became of one frame or pair: `done`, `kept` from an earlier run, or `failed`."""
 
     number: int
     state: Literal["done", "kept", "failed"]
     quality: Mapping[str, float] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    error: str = ""
+    findings: tuple[Finding, ...] = ()
+    failure: Finding | None = None
+
+    @property
+    def error(self) -> str:
+        """Why it failed, in words."""
+        return self.failure.message if self.failure else ""
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(HasFindings):
     """The outcomes of a batch, in order of their numbers."""
 
     folder: Path
     outcomes: tuple[Outcome, ...]
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     """What concerns the whole batch."""
 
     @property
     def failed(self) -> tuple[Outcome, ...]:
         """The outcomes for which no file was written."""
         return tuple(outcome for outcome in self.outcomes if outcome.state == "failed")
+
+    def mean(self, name: str) -> float | None:
+        """Return the mean of a measure of quality, if any result has it."""
+        values = [each.quality[name] for each in self.outcomes if name in each.quality]
+        return fmean(values) if values else None
+
+    def merged_findings(self, noun: str) -> tuple[Finding, ...]:
+        """Return the batch's findings, then each failure and each finding of its results once."""
+        tally, said = FindingTally(noun), {finding.subject for finding in self.findings}
+        for outcome in self.failed:
+            tally.add(outcome.number, filter(None, [outcome.failure]))
+        for outcome in self.outcomes:
+            tally.add(outcome.number, (f for f in outcome.findings if f.subject not in said))
+        return (*self.findings, *tally.merged())
 
     def summary(self) -> str:
         """Return the counts in words."""
@@ -90,18 +125,23 @@ class OutcomeStep(Step):
 
 
 @dataclass(frozen=True)
-class WarningStep(Step):
+class FindingStep(Step):
     """The step with which a batch warns of what concerns all of it."""
 
-    text: str = ""
+    finding: Finding | None = None
 
 
 @dataclass(frozen=True)
 class Failure:
     """Stands for a result that could not be computed."""
 
-    message: str
+    finding: Finding
     field: str | None = None
+
+    @staticmethod
+    def saying(message: str) -> "Failure":
+        """Return a failure that has no kind."""
+        return Failure(UNCLASSIFIED(text=message, severity="error"))
 
 
 class OutdatedError(TomoguiError):
@@ -126,13 +166,7 @@ class Series(Protocol):
 
 def warn_of(report: Report, noun: str) -> Report:
     """Turn a report's warnings and failures into Python warnings, and return it."""
-    texts = {text: text for text in report.warnings}
-    for outcome in report.outcomes:
-        for text in outcome.warnings:  # One that holds for every result is given once.
-            texts.setdefault(text, f"{noun} {outcome.number}: {text}")
-    errors = (f"{noun} {outcome.number}: {outcome.error}" for outcome in report.failed)
-    for text in (*texts.values(), *errors):
-        warnings.warn(text, TomoguiWarning, stacklevel=3)
+    warn_about(report.merged_findings(noun), depth=2)
     return report
 
 
@@ -141,12 +175,14 @@ def attempt(compute: Callable[[int], Job[T]], number: int) -> Job[T | Failure]:
     try:
         return (yield from compute(number))
     except TomoguiError as error:
-        return Failure(str(error), error.field)
+        return Failure(error.finding, error.field)
     except MemoryError:
-        return Failure("out of memory. Shrink the box, raise the voxel or use fewer workers.")
+        return Failure.saying(
+            "out of memory. Shrink the box, raise the voxel or use fewer workers."
+        )
     except Exception as error:
         logging.getLogger(__name__).exception("Number %d of the batch failed", number)
-        return Failure(f"unexpected {type(error).__name__}: {error}")
+        return Failure.saying(f"unexpected {type(error).__name__}: {error}")
 
 
 def check_run(run: RunSettings) -> None:
@@ -175,7 +211,7 @@ def run_series(
         yield outcome_step(series.noun, outcome, done, len(numbers))
     wanted = [number for number in numbers if number not in outcomes]
     remarks = other_versions(folder, series.stem, outcomes, wanted)
-    yield from (WarningStep("Checking the finished files", text=text) for text in remarks)
+    yield from (FindingStep("Checking the finished files", finding=each) for each in remarks)
     if not wanted:
         return Report(folder, tuple(outcomes.values()), remarks)
 
@@ -195,11 +231,11 @@ def run_series(
             if isinstance(result, Failure):
                 # What an earlier run left under this name must not pass for this run's result.
                 notes = set_aside(path, "damaged" if number in damaged else "outdated")
-                outcome = Outcome(number, "failed", warnings=notes, error=result.message)
+                outcome = Outcome(number, "failed", findings=notes, failure=result.finding)
             else:
                 notes = set_aside(path, "damaged") if number in damaged else ()
                 outcome = series.save(number, result, path)
-                outcome = replace(outcome, warnings=(*notes, *outcome.warnings))
+                outcome = replace(outcome, findings=(*notes, *outcome.findings))
             del event, result
             outcomes[number] = outcome
             clock.done += 1
@@ -224,13 +260,13 @@ def _take_stock(
             damaged.add(number)
         except TomoguiError as error:
             if not overwrite:
-                raise OutdatedError(f"{error} {OVERWRITE_REMEDY}", "overwrite") from None
+                raise OutdatedError(OUTDATED(cause=str(error)), "overwrite") from None
     return kept, damaged
 
 
 def other_versions(
     folder: Path, stem: str, kept: Collection[int], wanted: Collection[int]
-) -> tuple[str, ...]:
+) -> tuple[Finding, ...]:
     """Return a warning if files of another version of the program stay in the folder."""
     present = series_files(folder, stem) if os.path.isdir(folder) else {}  # noqa: PTH112
     # Many jobs may each fill a range of one folder, so the other ranges are only sampled.
@@ -243,10 +279,9 @@ def other_versions(
     if not others:
         return ()
     is_mixed = wanted or len(versions) > 1
+    mixed = ", so the folder mixes versions" * bool(is_mixed)
     return (
-        f"{folder} holds results of tomogui {', '.join(others)}, and this is {__version__}. They "
-        f"are kept{', so the folder mixes versions' if is_mixed else ''}, and the algorithms may "
-        "differ. To compute them again, allow overwriting (--overwrite).",
+        OTHER_VERSIONS(folder=str(folder), others=", ".join(others), own=__version__, mixed=mixed),
     )
 
 
@@ -261,7 +296,7 @@ def computed(
     if run.scheduler or run.workers > 1:
         from tomogui.batch.cluster import compute_on_cluster
 
-        yield from compute_on_cluster(task, numbers, run.workers, run.scheduler, Failure)
+        yield from compute_on_cluster(task, numbers, run.workers, run.scheduler, Failure.saying)
         return
     for number in numbers:
         job = _named(task(number), f"{noun.title()} {number}") if noun else task(number)
@@ -333,7 +368,7 @@ def remove_partial_files(folder: Path, names: set[str]) -> None:
                 path.unlink()
 
 
-def set_aside(path: Path, flaw: str) -> tuple[str, ...]:
+def set_aside(path: Path, flaw: str) -> tuple[Finding, ...]:
     """Rename a flawed file, if there is one, and return a note that says so."""
     try:
         aside = path.replace(path.with_name(f"{path.name}.{flaw}"))
@@ -341,4 +376,4 @@ def set_aside(path: Path, flaw: str) -> tuple[str, ...]:
         return ()
     except OSError as error:
         raise TomoguiError(f"{path}: is {flaw} and cannot be moved. Remove it.") from error
-    return (f"{path.name} was {flaw}; the old file is now {aside.name}.",)
+    return (SET_ASIDE(name=path.name, flaw=flaw, aside=aside.name),)

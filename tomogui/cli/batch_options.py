@@ -1,6 +1,7 @@
 """The options and the output that the batch commands share."""
 
 import sys
+from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -65,23 +66,23 @@ def conclude(report: "Report", noun: str) -> None:
 
 
 def _telling(job: "Job[Report]", noun: str) -> "Job[Report]":
-    from tomogui.batch.series import OutcomeStep, WarningStep
+    from tomogui.batch.series import FindingStep, OutcomeStep
     from tomogui.core.jobs import relayed
 
-    told: set[str] = set()
+    told: set[Hashable] = set()
 
     def tell(step: "Step") -> "Step":
         if isinstance(step, OutcomeStep) and step.outcome:
             _tell(step.outcome, noun, told)
-        elif isinstance(step, WarningStep) and step.text not in told:
-            print(f"Warning: {step.text}", file=sys.stderr)
-            told.add(step.text)
+        elif isinstance(step, FindingStep) and step.finding:
+            print(f"Warning: {step.finding.message}", file=sys.stderr)
+            told.add(step.finding.subject)
         return step
 
     return relayed(job, tell)
 
 
-def _tell(outcome: "Outcome", noun: str, told: set[str]) -> None:
+def _tell(outcome: "Outcome", noun: str, told: set[Hashable]) -> None:
     from tomogui.batch.quality_plot import describe_quality
 
     name = f"{noun} {outcome.number}"
@@ -89,7 +90,7 @@ def _tell(outcome: "Outcome", noun: str, told: set[str]) -> None:
         print(f"Error: {name}: {outcome.error}", file=sys.stderr)
     elif outcome.state == "done":
         print(f"{name.capitalize()}: {describe_quality(outcome.quality)}", file=sys.stderr)
-    for warning in outcome.warnings:
-        if warning not in told:  # One that holds for every frame would bury the others.
-            print(f"Warning: {name}: {warning}", file=sys.stderr)
-        told.add(warning)
+    for finding in outcome.findings:
+        if finding.subject not in told:  # One that holds for every frame would bury the others.
+            print(f"Warning: {name}: {finding.message}", file=sys.stderr)
+        told.add(finding.subject)

@@ -69,6 +69,7 @@ def check(
     from tomogui.core.errors import TomoguiError
     from tomogui.core.jobs import finish
     from tomogui.experiment import survey
+    from tomogui.experiment.findings import OF_GEOMETRY
     from tomogui.experiment.loading import load_experiment
     from tomogui.experiment.views import load_views
     from tomogui.workflows.reconstruction.diagnosis import diagnose
@@ -87,7 +88,7 @@ def check(
     _print_by_camera(survey.VIEW_COLUMNS, [survey.view_row(view) for view in views])
     found = run(diagnose(experiment))
     warnings = [each.message for each in found]
-    if not any(each.kind == "box" for each in found):
+    if not any(each.kind in OF_GEOMETRY for each in found):
         warnings += survey.box_warnings(experiment.cameras, grid)
     pixels = disagreement(experiment.cameras, views, grid)
     if pixels is not None:

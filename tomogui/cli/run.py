@@ -46,7 +46,7 @@ def run(
     def tell(step: Step) -> Step:
         if isinstance(step, ProcessStep) and (verdict := step.verdict):
             print(f"{STAGES[verdict.stage]} ({verdict.level}): {verdict.text}", file=sys.stderr)
-            for text in (text for text in verdict.warnings if text not in verdict.text):
+            for text in verdict.warnings:
                 print(f"Warning: {text}", file=sys.stderr)
         return step
 

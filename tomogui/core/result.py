@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tomogui.core.arrays import Array, Doubles, Floats
+from tomogui.core.findings import Finding, HasFindings
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
 from tomogui.core.volume import SparseVolume
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(HasFindings):
     """The particles and the volume of one frame, and how they were reached."""
 
     particles: Doubles
@@ -30,7 +31,7 @@ class Result:
     """With a truth: `Q`, `found`, `ghosts` and `rms` (position error in voxels)."""
     measured: Mapping[str, Any] = field(default_factory=dict)
     """What was measured on the way, such as each camera's noise, as JSON values."""
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     """Every setting that was used, laid out as in the experiment file, as JSON values."""
     recorded: tuple[Floats, ...] = ()
@@ -41,6 +42,10 @@ class Result:
     """(N, 3): the standard deviation of x, y and z in mm, where the solver gives one."""
     ghost_share: float | None = None
     """The estimated share of the particles that are ghosts, where the solver gives one."""
+    missed_share: float | None = None
+    """The estimated share of the box's particles that the result lacks, where it is known."""
+    measured_position: Doubles | None = None
+    """From tracking: (N, 3) in mm as found in the images, NaN where a gap was bridged."""
     track: Array | None = None
     """From tracking: each particle's track, a number that is unique in its folder."""
     velocity: Doubles | None = None

@@ -7,8 +7,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from pydantic_core import ErrorDetails, PydanticUndefined
 
 from tomogui.core.errors import TomoguiError, suggestion
+from tomogui.core.findings import FindingKind
 
 REQUIRED: Any = PydanticUndefined
+
+UNKNOWN_KEY = FindingKind("unknown_key", "unknown key '{key}'. {hint}", "error")
 
 
 def setting(
@@ -34,7 +37,7 @@ class Settings(BaseModel):
             for key in values:
                 if key not in cls.model_fields:
                     hint = suggestion(str(key), cls.model_fields)
-                    raise ValueError(f"unknown key '{key}'. {hint}")
+                    raise TomoguiError(UNKNOWN_KEY(key=str(key), hint=hint))
         return values
 
     @classmethod
@@ -45,8 +48,12 @@ class Settings(BaseModel):
         except ValidationError as error:
             problem = error.errors()[0]
             field = ".".join(map(str, problem["loc"]))
-            parts = (source, _as_users_count(problem["loc"]), _in_plain_words(problem))
-            raise TomoguiError(": ".join(filter(None, parts)), field or None) from None
+            cause = problem.get("ctx", {}).get("error")
+            if not isinstance(cause, TomoguiError):
+                cause = TomoguiError(_in_plain_words(problem))
+            parts = (source, _as_users_count(problem["loc"]), cause.finding.source)
+            where = ": ".join(filter(None, parts))
+            raise TomoguiError(cause.finding.taken_from(where), field or None) from None
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with some fields changed."""

@@ -1,37 +1,81 @@
 """What is found wrong with a recording from its names, its box and its images one by one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Literal
 
 import numpy as np
 
 from tomogui.cameras.geometry import pixel_size
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding, FindingKind, Remedy
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.timing import BREAK
 from tomogui.formats.images import open_recording
 from tomogui.images.polarity import has_dark_particles
 
-Kind = Literal["box", "dark", "file", "gap", "late", "order", "orientation", "repeat", "swapped"]
-
 _FEWEST_BOX_PIXELS = 12
 _FINEST_PIXEL = 2e-4  # mm; under the resolution of any microscope
 _MOST_NAMED = 5
 
+BOX_IN_METRES = FindingKind(
+    "box_in_metres",
+    "The whole box covers only {pixels:.2g} pixels, so it seems to be in metres. Give the box and "
+    "the voxel in millimetres: multiply them by 1000.",
+    "error",
+    "Check the box",
+)
+CALIBRATION_IN_METRES = FindingKind(
+    "calibration_in_metres",
+    "A pixel covers only {millimetres:.2g} mm, so the calibration seems to be in metres, and every "
+    "length and speed would be 1000 times too small. Calibrate in millimetres.",
+    "error",
+    "Check the box",
+)
+OF_GEOMETRY = (BOX_IN_METRES, CALIBRATION_IN_METRES)
+"""The kinds that lie in the calibrations or the box, and not in the images."""
 
-@dataclass(frozen=True)
-class Finding:
-    """One fault of a recording."""
-
-    kind: Kind
-    message: str
-    """Names the cause and the remedy."""
-    remedy: Mapping[str, Any] | None = None
-    """Top-level keys and whole tables of the experiment file that mend it, where some do."""
-    remedy_label: str = ""
-    """What taking the remedy does, for a button."""
+DARK_PARTICLES = FindingKind(
+    "dark_particles",
+    "The particles are dark on a bright ground. Set `invert = true` under [images].",
+    "error",
+    "Dark particles",
+)
+NEEDLESS_INVERSION = FindingKind(
+    "needless_inversion",
+    "The particles are bright, and inverting makes them dark. Unset `invert` in [images].",
+    "error",
+    "Dark particles",
+)
+SAME_IMAGES = FindingKind(
+    "same_images",
+    "Cameras {first} and {second} have the same images. Give each its own.",
+    "error",
+    "Cameras swapped",
+)
+FILE_NOTE = FindingKind("file_note", "Camera {cameras}: {file} {note}")
+NAMED_AS_PAIRS = FindingKind(
+    "named_as_pairs",
+    "The files are named as exposures A and B of double frames, and are read as one series in the "
+    "order of their names. Set `double_frame = true`, to put each B after its A.",
+)
+OUT_OF_ORDER = FindingKind(
+    "out_of_order",
+    "By the {clock}, frame {second} was taken before frame {first}. Rename the files so that they "
+    "sort in the order in which they were taken.",
+)
+LONE_EXPOSURE = FindingKind(
+    "lone_exposure",
+    "By the {clock}, an exposure is missing: frames {first} and {second} are no pair, and "
+    "{count:,} in all. Restore it, or remove its partner.",
+)
+GAP = FindingKind(
+    "gap",
+    "By the {clock}, the recording has a gap: frames {gaps}. Velocities allow for it. If the "
+    'frames are evenly spaced after all, set `timing = "even"`.',
+)
+REPEATED_FRAME = FindingKind(
+    "repeated_frame", "Frame {frames} is a copy of frame {original}{where}, and gives no velocity."
+)
 
 
 def box_in_other_units(experiment: Experiment) -> Finding | None:
@@ -40,12 +84,10 @@ def box_in_other_units(experiment: Experiment) -> Finding | None:
     spans = [np.ptp(each.project(grid.corners()), axis=0).max() for each in experiment.cameras]
     if not np.max(spans) < min(_FEWEST_BOX_PIXELS, np.max(experiment.sizes) / 100):
         return None
-    message = (
-        f"The whole box covers only {np.max(spans):.2g} pixels, so it seems to be in metres. Give "
-        "the box and the voxel in millimetres: multiply them by 1000."
-    )
     scaled = {k: np.round(np.multiply(v, 1000), 9).tolist() for k, v in grid.model_dump().items()}
-    return Finding("box", message, {"volume": scaled}, "Multiply the box by 1000")
+    return BOX_IN_METRES(
+        pixels=np.max(spans), remedy=Remedy("Multiply the box by 1000", {"volume": scaled})
+    )
 
 
 def calibration_in_metres(experiment: Experiment) -> Finding | None:
@@ -58,11 +100,7 @@ def calibration_in_metres(experiment: Experiment) -> Finding | None:
             if np.isfinite(sizes).all():
                 return None
             continue
-        return Finding(
-            "box",
-            f"A pixel covers only {max(sizes):.2g} mm, so the calibration seems to be in metres, "
-            "and every length and speed would be 1000 times too small. Calibrate in millimetres.",
-        )
+        return CALIBRATION_IN_METRES(millimetres=max(sizes))
     return None
 
 
@@ -72,13 +110,9 @@ def dark_particles(experiment: Experiment, frame: int) -> Finding | None:
     if 2 * sum(has_dark_particles(*each) for each in images) <= len(experiment.cameras):
         return None
     invert = not experiment.settings.images.invert
-    message = (
-        "The particles are dark on a bright ground. Set `invert = true` under [images]."
-        if invert
-        else "The particles are bright, and inverting makes them dark. Unset `invert` in [images]."
-    )
     table = experiment.settings.tables().get("images", {}) | {"invert": invert}
-    return Finding("dark", message, {"images": table}, "Invert" if invert else "Do not invert")
+    remedy = Remedy("Invert" if invert else "Do not invert", {"images": table})
+    return (DARK_PARTICLES if invert else NEEDLESS_INVERSION)(remedy=remedy)
 
 
 def file_findings(experiment: Experiment) -> Iterator[Finding]:
@@ -87,11 +121,10 @@ def file_findings(experiment: Experiment) -> Iterator[Finding]:
     for number, each in enumerate(experiment.sequences, 1):
         first = owners.setdefault((tuple(each.files), each.crop, each.source.pages), number)
         if first != number:
-            message = f"Cameras {first} and {number} have the same images. Give each its own."
-            yield Finding("swapped", message)
+            yield SAME_IMAGES(cameras=(first - 1, number - 1), first=first, second=number)
         with suppress(TomoguiError):
             if note := open_recording(each.files[0]).note:
-                yield Finding("file", f"Camera {number}: {each.files[0].name} {note}")
+                yield FILE_NOTE(cameras=[number - 1], file=each.files[0].name, note=note)
 
 
 def order_finding(experiment: Experiment) -> Finding | None:
@@ -99,19 +132,10 @@ def order_finding(experiment: Experiment) -> Finding | None:
     timing = experiment.timing
     is_lettered = timing.source == "exposure names" and experiment.frame_count > 2
     if is_lettered and not experiment.settings.double_frame:
-        return Finding(
-            "order",
-            "The files are named as exposures A and B of double frames, and are read as one series "
-            "in the order of their names. Set `double_frame = true`, to put each B after its A.",
-            {"double_frame": True},
-            "Read as double frames",
-        )
+        return NAMED_AS_PAIRS(remedy=Remedy("Read as double frames", {"double_frame": True}))
     for frame in np.flatnonzero(np.diff(timing.instants) < 0)[:1]:
-        return Finding(
-            "order",
-            f"By the {timing.source}, frame {frame + 1} was taken before frame {frame}. Rename the "
-            "files so that they sort in the order in which they were taken.",
-        )
+        pair = int(frame), int(frame) + 1
+        return OUT_OF_ORDER(frames=pair, clock=timing.source, first=pair[0], second=pair[1])
     return None
 
 
@@ -123,11 +147,9 @@ def gap_finding(experiment: Experiment) -> Finding | None:
         broken = np.flatnonzero((steps[::2] != 1) | (instants[::2] % 2 != 0))
         if not len(broken):
             return None
-        return Finding(
-            "gap",
-            f"By the {source}, an exposure is missing: frames {2 * broken[0]} and "
-            f"{2 * broken[0] + 1} are no pair, and {len(broken):,} in all. Restore it, or remove "
-            "its partner.",
+        pair = 2 * int(broken[0]), 2 * int(broken[0]) + 1
+        return LONE_EXPOSURE(
+            frames=pair, clock=source, first=pair[0], second=pair[1], count=len(broken)
         )
     after = np.flatnonzero((steps > 0) & (steps != 1))
     if not len(after) or source == "exposure names":
@@ -138,21 +160,15 @@ def gap_finding(experiment: Experiment) -> Finding | None:
         for n in after[:_MOST_NAMED]
     ]
     more = f", and {len(after) - _MOST_NAMED:,} more" if len(after) > _MOST_NAMED else ""
-    return Finding(
-        "gap",
-        f"By the {source}, the recording has a gap: frames {'; '.join(places)}{more}. Velocities "
-        'allow for it. If the frames are evenly spaced after all, set `timing = "even"`.',
-        {"timing": "even"},
-        "Take as evenly spaced",
-    )
+    remedy = Remedy("Take as evenly spaced", {"timing": "even"})
+    return GAP(frames=after + 1, remedy=remedy, clock=source, gaps="; ".join(places) + more)
 
 
 def repeat_finding(experiment: Experiment, frame: int) -> Finding | None:
     """Name a frame that is a copy of the one before, in any camera."""
-    cameras = [str(each.camera + 1) for each in experiment.sequences if each.is_repeat(frame)]
+    cameras = [each.camera for each in experiment.sequences if each.is_repeat(frame)]
     if not cameras:
         return None
-    where = "" if len(cameras) == len(experiment.cameras) else f" in camera {', '.join(cameras)}"
-    return Finding(
-        "repeat", f"Frame {frame} is a copy of frame {frame - 1}{where}, and gives no velocity."
-    )
+    named = ", ".join(str(camera + 1) for camera in cameras)
+    where = "" if len(cameras) == len(experiment.cameras) else f" in camera {named}"
+    return REPEATED_FRAME(frames=[frame], cameras=cameras, original=frame - 1, where=where)

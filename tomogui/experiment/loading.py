@@ -13,6 +13,7 @@ import numpy as np
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
 from tomogui.experiment.frames import pair_by_name
@@ -37,7 +38,7 @@ _RECORDING_KEYS = {"cameras", "double_frame", "pairing", "timing"}
 class Diagnosis(NamedTuple):
     """What a diagnosis of the whole recording leaves for each of its frames."""
 
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     cameras_agree: bool
 
 

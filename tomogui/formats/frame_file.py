@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from tomogui.core.arrays import Doubles
+from tomogui.core.findings import Finding, HasFindings
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
 from tomogui.core.result import Result
@@ -21,18 +22,20 @@ FORMAT = 1
 _MAX_REACH = 8
 _VECTORS = {"uncertainty": "mm", "velocity": "mm/s", "acceleration": "mm/s²"}
 _VECTORS |= {"velocity_uncertainty": "mm/s", "acceleration_uncertainty": "mm/s²"}
-_NUMBERS = ("ghost_share", "time")
+_VECTORS |= {"measured_position": "mm"}
+_SHARES = ("ghost_share", "missed_share")
+_NUMBERS = (*_SHARES, "time")
 
 
 @dataclass(frozen=True)
-class FrameSummary:
+class FrameSummary(HasFindings):
     """What a frame file says of itself, without its particles and volume."""
 
     frame: int
     grid: Grid
     quality: Mapping[str, float]
     """The number of `particles`, the last row of the history, and the scores against a truth."""
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     settings: Mapping[str, Any]
     origin: Mapping[str, Any]
     """What identifies the input, so that a batch can tell whether the file is up to date."""
@@ -64,7 +67,7 @@ def write_frame_file(result: Result, path: Path, origin: Mapping[str, Any]) -> N
         hdf5.write_json(file, "grid", result.grid.model_dump())
         hdf5.write_json(file, "scores", dict(result.scores))
         hdf5.write_json(file, "measured", dict(result.measured))
-        hdf5.write_json(file, "warnings", result.warnings)
+        hdf5.write_findings(file, result.findings)
         hdf5.write_json(file, "origin", dict(origin))
         if result.instant:
             hdf5.write_json(file, "instant", asdict(result.instant))
@@ -128,7 +131,7 @@ def load_result(path: str | PathLike[str]) -> Result:
             stopped=hdf5.read_text(file, "stopped"),
             scores=hdf5.read_json(file, "scores"),
             measured=hdf5.read_json(file, "measured"),
-            warnings=summary.warnings,
+            findings=summary.findings,
             settings=summary.settings,
             instant=summary.instant,
             **_optional_parts(file, len(particles)),
@@ -171,14 +174,14 @@ def _history(file: h5py.File) -> dict[str, Doubles]:
 def _summary(file: h5py.File, path: str | PathLike[str]) -> FrameSummary:
     last_row = {name: float(column[-1]) for name, column in _history(file).items() if len(column)}
     count = len(file["particles"])
-    verdict = {name: value for name, value in _numbers(file).items() if name == "ghost_share"}
+    verdict = {name: value for name, value in _numbers(file).items() if name in _SHARES}
     if "grid" not in file.attrs:
         raise ValueError("it has no attribute 'grid' with the box and the voxel")
     return FrameSummary(
         frame=int(file.attrs.get("frame", 0)),
         grid=Grid.parse(hdf5.read_json(file, "grid"), f"{path}: grid"),
         quality={"particles": count, **last_row, **verdict, **hdf5.read_json(file, "scores")},
-        warnings=hdf5.read_warnings(file),
+        findings=hdf5.read_findings(file),
         settings=hdf5.read_json(file, "settings"),
         origin=hdf5.read_json(file, "origin"),
         instant=_instant(hdf5.read_json(file, "instant")),

@@ -8,8 +8,8 @@ import io
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import UNCLASSIFIED, Finding
 from tomogui.core.limits import require_memory
 from tomogui.core.version import __version__
 from tomogui.formats.atomic import atomic_path
@@ -116,9 +117,18 @@ def read_json(file: h5py.File, name: str) -> dict[str, Any]:
     return dict(json.loads(read_text(file, name, "{}")))
 
 
-def read_warnings(file: h5py.File) -> tuple[str, ...]:
-    """Return the sentences of the attribute `warnings`."""
-    return tuple(map(str, json.loads(read_text(file, "warnings", "[]"))))
+def write_findings(file: h5py.File, findings: Sequence[Finding]) -> None:
+    """Store findings as data, and as the sentences that users' scripts read."""
+    write_json(file, "findings", [finding.to_json() for finding in findings])
+    write_json(file, "warnings", [finding.message for finding in findings])
+
+
+def read_findings(file: h5py.File) -> tuple[Finding, ...]:
+    """Return a file's findings. Up to release 0.2, files have only their sentences."""
+    if "findings" in file.attrs:
+        return tuple(map(Finding.from_json, json.loads(read_text(file, "findings"))))
+    sentences = json.loads(read_text(file, "warnings", "[]"))
+    return tuple(UNCLASSIFIED(text=str(sentence)) for sentence in sentences)
 
 
 def read_text(file: h5py.File, name: str, default: str = "") -> str:
@@ -150,8 +160,8 @@ def _reading(path: Path, kind: str) -> Iterator[h5py.File]:
         if not path.is_file():
             cause = "is a folder" if path.is_dir() else "no such file"
             raise TomoguiError(f"{path}: {cause}. Give the path of the {kind} file (.h5).")
-        with _opened(path) as file:
-            yield file
+        with ExitStack() as stack:
+            yield _opened(path, stack)
     except TomoguiError:
         raise
     except PermissionError:
@@ -172,15 +182,13 @@ def _reading(path: Path, kind: str) -> Iterator[h5py.File]:
         ) from error
 
 
-def _opened(path: Path) -> h5py.File:
+def _opened(path: Path, stack: ExitStack) -> h5py.File:
     # Locks fail on network shares, and our files never change once they have their name.
     try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        if "already open" not in str(error) and "don't match" not in str(error):
-            raise
-    # This process has it open with other flags. HDF5 does not know it again as a Python file.
-    return h5py.File(io.BytesIO(path.read_bytes()), "r")
+        return stack.enter_context(h5py.File(path, "r", locking=False))
+    except OSError:
+        # This process may have it open with other flags. HDF5 does not know it as a Python file.
+        return stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
 
 
 def _plain(value: Any) -> Any:

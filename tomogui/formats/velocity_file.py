@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from tomogui.core.findings import Finding, HasFindings
 from tomogui.formats import hdf5
 from tomogui.velocity.field import STATISTICS, VelocityField
 
@@ -20,11 +21,11 @@ _NUMBERS = {"density": float, "frame": int, "time": float}
 
 
 @dataclass(frozen=True)
-class VelocitySummary:
+class VelocitySummary(HasFindings):
     """What a velocity file says of itself, without its vectors."""
 
     quality: Mapping[str, float]
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     settings: Mapping[str, Any]
     origin: Mapping[str, Any]
     """What identifies the two frames, so that a batch can tell whether the file is up to date."""
@@ -59,7 +60,7 @@ def write_velocity_file(field: VelocityField, path: Path, origin: Mapping[str, A
     """Write a velocity file with the `origin` by which a batch knows it again."""
     with hdf5.create_file(path, KIND, FORMAT, field.settings) as file:
         hdf5.write_json(file, "quality", dict(field.quality))
-        hdf5.write_json(file, "warnings", field.warnings)
+        hdf5.write_findings(file, field.findings)
         hdf5.write_json(file, "origin", dict(origin))
         for name, unit in _UNITS.items():
             if (values := getattr(field, name)) is not None:
@@ -126,7 +127,7 @@ def load_velocity(path: str | PathLike[str]) -> VelocityField:
             pairs=pairs,
             statistics=others,
             quality=summary.quality,
-            warnings=summary.warnings,
+            findings=summary.findings,
             settings=summary.settings,
             **_optional_parts(file),
         )
@@ -159,7 +160,7 @@ def _optional_parts(file: h5py.File) -> dict[str, Any]:
 def _summary(file: h5py.File) -> VelocitySummary:
     return VelocitySummary(
         quality={name: float(value) for name, value in hdf5.read_json(file, "quality").items()},
-        warnings=hdf5.read_warnings(file),
+        findings=hdf5.read_findings(file),
         settings=hdf5.read_json(file, "settings"),
         origin=hdf5.read_json(file, "origin"),
     )

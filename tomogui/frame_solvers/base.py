@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Doubles, Floats
+from tomogui.core.findings import Finding, HasFindings
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job
 from tomogui.core.volume import SparseVolume
@@ -24,16 +25,17 @@ class FrameInput(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(HasFindings):
     """A solver's estimate. The fields are those of a `Result`."""
 
     particles: Doubles
     volume: SparseVolume
     reprojected: Sequence[Floats] = ()
     measured: Mapping[str, Any] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+    findings: tuple[Finding, ...] = ()
     uncertainty: Doubles | None = None
     ghost_share: float | None = None
+    missed_share: float | None = None
     optics: Optics | None = None
     explains_disparity: bool = False
     """Whether what looks like a fault of the calibration is the spots' shape, or shaking."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from tomogui.core.arrays import Doubles, Flags
 from tomogui.core.blas import one_blas_thread
+from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import Job
 from tomogui.core.volume import SparseVolume
 from tomogui.frame_solvers.base import FrameInput, FrameSolver, Solution
@@ -17,9 +18,10 @@ from tomogui.particles.verdict import describe_fit, judge
 _BYTES_PER_PIXEL = 130
 _REFITTING_STEPS = 1000
 _FEW_REJECTED = 0.05
-_CUT_SHORT = (
+_CUT_SHORT = FindingKind(
+    "search_cut_short",
     "The search reached its limit of iterations while many particles were ghosts or missing. "
-    "Allow more iterations."
+    "Allow more iterations.",
 )
 
 
@@ -71,15 +73,15 @@ class ParticleSolver:
         if verdict is None:
             return solution
         is_sound = (
-            len(particles) > 0 and verdict.rejected_share < _FEW_REJECTED and not verdict.warnings
+            len(particles) > 0 and verdict.rejected_share < _FEW_REJECTED and not verdict.findings
         )
-        warnings = verdict.warnings
-        if warnings and self.stopped == "iterations":
-            warnings = (_CUT_SHORT,)
+        findings = verdict.findings
+        if findings and self.stopped == "iterations":
+            findings = (_CUT_SHORT(),)
         return replace(
             solution,
             measured=measured | {"rejected_share": verdict.rejected_share},
-            warnings=warnings,
+            findings=findings,
             uncertainty=verdict.uncertainty[kept],
             ghost_share=verdict.ghost_share if self._has_decoys else None,
             explains_disparity=is_calibrated(optics) and is_sound,

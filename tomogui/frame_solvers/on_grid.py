@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Flags, Floats
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.volume import SparseVolume
@@ -32,6 +33,17 @@ _BYTES_PER_PIXEL = 60
 _SPARSE_SHARE = 0.003  # of the nodes survive pruning in a sparse image; 0.03 at 0.05 ppp
 _QUICKLY_PRUNED = 2**24  # voxels
 _GRID_ERROR = 0.1  # the share of a spot that positions on the grid cannot draw
+
+_DIVERGED = FindingKind(
+    "diverged",
+    "The solver '{solver}' diverged, so the result is empty. Lower its relaxation, or set its "
+    "step_rule to 'armijo'.",
+)
+_PRUNED_TOO_MUCH = FindingKind(
+    "pruned_too_much",
+    "Exact pruning left most of the light unexplained. It is for images without background "
+    "noise; choose 'threshold' pruning for others.",
+)
 
 
 class Columns(NamedTuple):
@@ -63,20 +75,14 @@ class GridSolver:
         """What was found on the way, for the record."""
 
     @property
-    def warnings(self) -> list[str]:
+    def findings(self) -> tuple[Finding, ...]:
         """What the user should know about the result so far."""
         if self.stopped == "diverged":
-            return [
-                f"The solver '{self._solver.name}' diverged, so the result is empty. Lower its "
-                "relaxation, or set its step_rule to 'armijo'."
-            ]
+            return (_DIVERGED(solver=self._solver.name),)
         is_lit = all(view.brightness for view in self._views)
         if self._run and is_lit and self._reached_share < 0.25 and self._model.pruning == "exact":
-            return [
-                "Exact pruning left most of the light unexplained. It is for images without "
-                "background noise; choose 'threshold' pruning for others."
-            ]
-        return []
+            return (_PRUNED_TOO_MUCH(),)
+        return ()
 
     def run(self, iterations: int | None = None) -> Job[None]:
         """Do up to that many more iterations. Each gives a step with metrics."""
@@ -102,7 +108,7 @@ class GridSolver:
         # Peaks are costly on a large support, so a snapshot takes the brightest points alone.
         particles = peaks_of(whole if self.stopped else _brightest(whole))
         particles = particles[self._grid.contains(particles[:, :3])]
-        return Solution(particles, self.volume(), self.reprojected(), self.measured, self.warnings)
+        return Solution(particles, self.volume(), self.reprojected(), self.measured, self.findings)
 
     def reprojected(self) -> list[Floats]:
         """Return A x as each camera's image, in counts."""

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from PySide6.QtCore import QObject
 
+from tomogui.core.findings import gravest_first
 from tomogui.core.jobs import Job
 from tomogui.gui.document import Document, Doubt
 from tomogui.gui.kit.imports import IMPORT_LOCK
@@ -13,13 +14,6 @@ if TYPE_CHECKING:
     from tomogui.experiment.loading import Experiment
 
 _PARTS = ("cameras", "images", "box")
-_WORDS = {
-    "box": "Check the box",
-    "dark": "Dark particles",
-    "late": "Out of step",
-    "orientation": "Turned or mirrored",
-    "swapped": "Cameras swapped",
-}
 
 
 class Checkup(QObject):
@@ -53,15 +47,14 @@ class Checkup(QObject):
 def _doubts_about(experiment: "Experiment") -> Job[dict[str, Doubt]]:
     with IMPORT_LOCK:
         from tomogui.cameras.disagreement import TOLERABLE
-        from tomogui.workflows.process.checkup import SPOILING, checking_up
+        from tomogui.experiment.findings import OF_GEOMETRY
+        from tomogui.workflows.process.checkup import checking_up
 
     findings, disparity = yield from checking_up(experiment)
     doubts: dict[str, Doubt] = {}
-    for each in sorted(findings, key=lambda each: each.kind not in SPOILING):
-        doubt = Doubt(
-            _WORDS.get(each.kind, "Needs a look"), each.message, each.remedy, each.remedy_label
-        )
-        doubts.setdefault("cameras" if each.kind == "box" else "images", doubt)
+    for each in gravest_first(findings):
+        doubt = Doubt(each.kind.title or "Needs a look", each.message, each.remedy)
+        doubts.setdefault("cameras" if each.kind in OF_GEOMETRY else "images", doubt)
     if disparity is not None and disparity > TOLERABLE:
         doubts["refine"] = Doubt(
             f"Needed: {disparity:.1f} px off",

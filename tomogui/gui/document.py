@@ -12,6 +12,7 @@ from PySide6.QtCore import QEventLoop, QObject, Signal
 from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Remedy
 from tomogui.experiment import memory
 from tomogui.experiment.memory import Fingerprint, Record
 from tomogui.gui import drafts
@@ -31,9 +32,7 @@ class Doubt(NamedTuple):
 
     words: str
     sentence: str
-    remedy: Mapping[str, Any] | None = None
-    """The tables that mend it, where some do."""
-    remedy_label: str = ""
+    remedy: Remedy | None = None
 
 
 class _Edit(QUndoCommand):

@@ -32,12 +32,13 @@ class Doubts(QWidget):
         self.setVisible(bool(self._key))
         if doubt := doubts.get(self._key):
             self.notice.say(doubt.sentence, "warning")
-            self.mend.setText(doubt.remedy_label or f"Go to {PAGES[self._key].title}")
+            page = PAGES[self._key].title
+            self.mend.setText(doubt.remedy.label if doubt.remedy else f"Go to {page}")
             self.mend.setVisible(bool(doubt.remedy) or len(self._about) > 1)
 
     def _mend(self) -> None:
         doubt = self._page.document.doubts[self._key]
         if doubt.remedy:
-            self._page.document.edit(doubt.remedy_label.lower(), doubt.remedy)
+            self._page.document.edit(doubt.remedy.label.lower(), doubt.remedy.changes)
         else:
             self._page.navigate.emit(self._key)

@@ -130,6 +130,7 @@ def read_draft(path: Path) -> Draft:
     What no form could mend, such as an unknown key, is refused.
     """
     with IMPORT_LOCK:
+        from tomogui.core.settings import UNKNOWN_KEY
         from tomogui.experiment.settings import FORMAT, ExperimentSettings
         from tomogui.formats.trees import read_toml
 
@@ -142,7 +143,8 @@ def read_draft(path: Path) -> Draft:
         try:
             ExperimentSettings.parse(draft, str(path))
         except TomoguiError as error:
-            if "unknown key" in str(error) or not all(isinstance(each, dict) for each in tables):
+            are_tables = all(isinstance(each, dict) for each in tables)
+            if error.finding.kind == UNKNOWN_KEY or not are_tables:
                 raise
     return with_absolute_paths(draft, path.parent)
 

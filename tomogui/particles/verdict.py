@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogui.core.arrays import Doubles, Flags
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.image_model.table import COVARIANCE
 from tomogui.images.spots import PIXEL_VARIANCE
 from tomogui.particles.fit import ParticleFit
@@ -21,6 +22,17 @@ _ERROR_PER_GHOST_SHARE = 2.5  # Measured on synthetic scenes, from sparse to uns
 _MOST_UNEXPLAINED, _LEAST_EXPLAINED = 0.6, 0.15
 _CROWDED_PURITY, _FAINT_SIGNIFICANCE, _LARGE_MODEL_ERROR = 0.4, 5.0, 0.25
 
+MANY_GHOSTS = FindingKind(
+    "many_ghosts", "Over {limit:.0%} of the particles are probably ghosts. {cause}"
+)
+MANY_REJECTED = FindingKind(
+    "many_rejected",
+    "Many candidates could not be told from ghosts, so particles are missing. {cause}",
+)
+UNEXPLAINED_LIGHT = FindingKind(
+    "unexplained_light", "The particles explain little of the images, so many are missing. {cause}"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -34,7 +46,7 @@ class Verdict:
     """(N, 3) in mm."""
     ghost_share: float
     rejected_share: float
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
 
 def judge(fit: ParticleFit) -> Verdict:
@@ -48,21 +60,25 @@ def judge(fit: ParticleFit) -> Verdict:
         wrong = doubt + (1 - doubt) * _chances_astray(evidence.variances)
         ghosts = min(float(wrong[kept].mean()) + twin_share(fit.positions[kept]), 1.0)
     rejected = 1 - kept.sum() / candidates.sum() if candidates.any() else 0.0
-    finding = ""
+    kind = None
     if ghosts > MOST_GHOSTS:
-        finding = f"Over {MOST_GHOSTS:.0%} of the particles are probably ghosts."
+        kind = MANY_GHOSTS
     elif rejected > _MOST_REJECTED:
-        finding = "Many candidates could not be told from ghosts, so particles are missing."
+        kind = MANY_REJECTED
     elif candidates.any() and (
         (fit.images.unexplained() > _MOST_UNEXPLAINED and rejected > MOST_GHOSTS)
         or _explained_in_box(fit) < _LEAST_EXPLAINED
     ):
-        finding = "The particles explain little of the images, so many are missing."
-    warnings = (f"{finding} {_likeliest_cause(fit, evidence, candidates)}",) if finding else ()
+        kind = UNEXPLAINED_LIGHT
+    findings = (
+        (kind(limit=MOST_GHOSTS, cause=_likeliest_cause(fit, evidence, candidates)),)
+        if kind
+        else ()
+    )
     # Ghosts hold the light of true particles and push them aside, which no variance shows.
     widening = 1 + _ERROR_PER_GHOST_SHARE * (rejected + ghosts)
     uncertainty = widening * np.sqrt(evidence.variances) * fit.optics.grid.edges
-    return Verdict(kept, doubt, uncertainty, ghosts, float(rejected), warnings)
+    return Verdict(kept, doubt, uncertainty, ghosts, float(rejected), findings)
 
 
 def describe_fit(fit: ParticleFit) -> dict[str, Any]:

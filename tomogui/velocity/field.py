@@ -9,6 +9,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.core.errors import TomoguiError, suggestion
+from tomogui.core.findings import Finding, HasFindings
 
 QUANTITIES = {
     "speed": ("Speed", "mm/s"),
@@ -48,7 +49,7 @@ _SQUARE_METRES_PER_MM2 = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class VelocityField:
+class VelocityField(HasFindings):
     """Vectors on a regular lattice: `x`, `y`, `z` in mm, and `u`, `v`, `w` in mm/s, `[z, y, x]`.
 
     Where `valid` is false, a vector was filled in from its neighbours or is in doubt, or it is NaN
@@ -69,7 +70,7 @@ class VelocityField:
     statistics: Mapping[str, Doubles] = field(default_factory=dict)
     """For the mean of a sequence: some of `STATISTICS`, `[z, y, x]`."""
     quality: Mapping[str, float] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     pressure: Doubles | None = None
     """`[z, y, x]`: pressure per unit density in mm²/s², about its mean."""

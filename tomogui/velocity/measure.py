@@ -11,6 +11,7 @@ import numpy as np
 
 from tomogui.core.arrays import Doubles, Flags
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import require_memory
@@ -35,6 +36,17 @@ _EMPTY_BEYOND = 2.0
 # And distances beyond the outermost pairs.
 _MEASURED_OVERHANG = 0.15
 _FILLED_OVERHANG = 0.8
+
+_TOO_FEW_PARTICLES = FindingKind(
+    "too_few_particles", "A frame has fewer than {fewest} particles, so no vector is valid."
+)
+_FEW_VALID = FindingKind(
+    "few_valid_pairs",
+    "Only {share:.0%} of the vectors among particles are valid. Check that the frames belong "
+    "together (double-frame or time-resolved) and that the calibration is refined. If particles "
+    "move far, give the largest displacement. The flow may also have finer detail than the "
+    "particles resolve.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +103,7 @@ def velocity_between(
     nowhere = np.zeros(nodes.shape, bool)
     estimate = _Estimate(np.zeros((*nodes.shape, 3)), nowhere, nowhere)
     quality, pairs, seeded = {}, None, nowhere
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     if exposures := _exposures(first, second, grid):
         last_nodes = None if settings.pairing else nodes
         correlated = yield from correlation_passes(exposures, settings, last_nodes)
@@ -150,7 +162,7 @@ def velocity_between(
     return replace(
         field,
         quality=quality,
-        warnings=(*notes, *_warnings(exposures is not None, seeded_valid)),
+        findings=(*notes, *_findings(exposures is not None, seeded_valid)),
         settings={"dt": dt, **settings.model_dump(mode="json"), "spacing": nodes.spacing},
     )
 
@@ -207,7 +219,7 @@ def _from_correlation(correlated: Displacements, seeded: Flags) -> _Estimate:
 
 def _incompressible(
     pairs: Pairs, nodes: VectorGrid, size: Doubles
-) -> Job[tuple[_Estimate, dict[str, float], tuple[str, ...]]]:
+) -> Job[tuple[_Estimate, dict[str, float], tuple[Finding, ...]]]:
     """Return the divergence-free fit to the pairs, its checks and its warnings."""
     from tomogui.velocity.incompressible.flow import Samples, fit_flow
 
@@ -222,7 +234,7 @@ def _incompressible(
         for name in ("outliers", "gain_of_divergence")
         if name in flow.quality
     }
-    return _Estimate(flow.vectors, flow.valid, flow.is_seeded, flow.errors), checks, flow.warnings
+    return _Estimate(flow.vectors, flow.valid, flow.is_seeded, flow.errors), checks, flow.findings
 
 
 def _from_pairs(pairs: Pairs, neighbours: list[int], nodes: VectorGrid) -> Job[_Estimate]:
@@ -242,14 +254,7 @@ def _from_pairs(pairs: Pairs, neighbours: list[int], nodes: VectorGrid) -> Job[_
     return _Estimate(vectors.reshape(*nodes.shape, 3), *flags, error)
 
 
-def _warnings(has_particles: bool, valid_share: float) -> tuple[str, ...]:
+def _findings(has_particles: bool, valid_share: float) -> tuple[Finding, ...]:
     if not has_particles:
-        return (f"A frame has fewer than {FEWEST_PAIRS} particles, so no vector is valid.",)
-    if valid_share < _LOW_VALID_SHARE:
-        return (
-            f"Only {valid_share:.0%} of the vectors among particles are valid. Check that the "
-            "frames belong together (double-frame or time-resolved) and that the calibration is "
-            "refined. If particles move far, give the largest displacement. The flow may also "
-            "have finer detail than the particles resolve.",
-        )
-    return ()
+        return (_TOO_FEW_PARTICLES(fewest=FEWEST_PAIRS),)
+    return (_FEW_VALID(share=valid_share),) * (valid_share < _LOW_VALID_SHARE)

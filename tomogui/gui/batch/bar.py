@@ -1,12 +1,11 @@
 """A run bar for batches, which asks before it replaces results."""
 
 from collections.abc import Callable
-from statistics import fmean
 
 from PySide6.QtCore import Signal
 
-from tomogui.batch.quality_plot import verdict_on
-from tomogui.batch.series import OVERWRITE_REMEDY, Report, RunSettings, WarningStep
+from tomogui.batch.quality_plot import verdict_on_batch
+from tomogui.batch.series import OUTDATED, FindingStep, Report, RunSettings
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Step
 from tomogui.gui.kit import dialogs
@@ -45,19 +44,14 @@ class BatchBar(RunBar):
         return work
 
     def _tell_warning(self, step: Step) -> None:
-        if isinstance(step, WarningStep):
-            self.warn(step.text)
+        if isinstance(step, FindingStep) and step.finding:
+            self.warn(step.finding.message)
 
     def _sum_up(self, outcome: object) -> None:
         if isinstance(outcome, Report):
             advice = " Mend the cause and run again; what is finished is kept."
             text = f"{outcome.summary()}.{advice * bool(outcome.failed)}"
-            shares = [
-                each.quality["ghost_share"]
-                for each in outcome.outcomes
-                if "ghost_share" in each.quality
-            ]
-            text += f" {verdict_on(fmean(shares)).capitalize()}." if shares else ""
+            text = f"{text} {verdict_on_batch(outcome)}".strip()
             level: Level = (
                 "warning"
                 if outcome.failed
@@ -69,8 +63,8 @@ class BatchBar(RunBar):
             self.batch_finished.emit(outcome)
 
     def _offer_to_replace(self, error: TomoguiError) -> None:
-        if error.field == "overwrite":
-            change = str(error).removesuffix(f" {OVERWRITE_REMEDY}")
+        if error.finding.kind == OUTDATED:
+            change = error.finding.figures["cause"]
             self.notice.say(f"{change} Choose another output folder.", "warning")
             question = f"{change}\n\nReplace all results in this range that are out of date?"
             if dialogs.ask(self, question, ["Replace", "Cancel"]) == "Replace":

@@ -65,7 +65,7 @@ class _Worker(QThread):
             while not self.cancelling:
                 step = next(job)
                 now, pausing = time.monotonic(), not self.unpaused.is_set()
-                is_news = step.metrics or step.stage != stage or hasattr(step, "text")
+                is_news = step.metrics or step.stage != stage or hasattr(step, "finding")
                 if is_news or now >= step_due or pausing:
                     stage, step_due = step.stage, now + _SECONDS_BETWEEN_STEPS
                     self.report("step", replace(step, snapshot=None))
@@ -91,7 +91,7 @@ class Task(QObject):
     """
 
     stepped = Signal(object)
-    """A `Step`. Those with metrics or a warning's text all arrive; the others are thinned out."""
+    """A `Step`. Those with metrics or a finding all arrive; the others are thinned out."""
     snapshot = Signal(object)
     """What a step's `snapshot()` built, if the task was made with `snapshots=True`."""
     finished = Signal(object)

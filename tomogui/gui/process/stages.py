@@ -59,7 +59,7 @@ class StageList(QFrame):
 
     def show_verdict(self, verdict: Verdict) -> None:
         """Mark a step as done."""
-        self._show(verdict.stage, verdict.level, verdict.text)
+        self._show(verdict.stage, verdict.level, " ".join([verdict.text, *verdict.warnings[:1]]))
         set_tip(self.texts[verdict.stage], "\n".join(verdict.warnings))
 
     def stop(self, reason: str) -> None:

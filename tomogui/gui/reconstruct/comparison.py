@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QFormLayout, QFrame, QWidget
 
-from tomogui.batch.quality_plot import verdict_on
+from tomogui.batch.quality_plot import grade_of, verdict_on
 from tomogui.gui.kit.plot import Curve, LinePlot
 from tomogui.gui.kit.table import Table
 from tomogui.gui.kit.widgets import (
@@ -138,8 +138,8 @@ class Summary(QFrame):
         self.title.setText(f"Frame {run.frame}: {state}" if run else "Result")
         self.verdict.clear()
         if "ghost_share" in figures:
-            words = verdict_on(figures.pop("ghost_share"))
-            self.verdict.say(words.capitalize(), _LEVELS[words.partition(":")[0]])
+            shares = figures.pop("ghost_share"), figures.pop("missed_share", None)
+            self.verdict.say(verdict_on(*shares).capitalize(), _LEVELS[grade_of(*shares)])
             figures.pop("correlation", None)  # It can rise as a result gets worse.
         for key, label in self.values.items():
             value = figures.get(key, math.nan)

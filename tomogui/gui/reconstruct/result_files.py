@@ -105,7 +105,7 @@ def _read(path: Path) -> ListedRun:
             # A tracked frame does not say which cameras were lit.
             result = replace(result, optics=learnt.optics_of(lit or list(learnt.cameras)))
         except TomoguiError as error:  # The frame is of use without its spots.
-            result = replace(result, warnings=(*result.warnings, str(error)))
+            result = replace(result, findings=(*result.findings, error.finding))
     run = ListedRun(path.name, result.frame, is_exported=True)
     run.conclude(result)
     return run

@@ -102,5 +102,7 @@ class ListedRun:
         if self.result:
             if self.result.ghost_share is not None:
                 figures["ghost_share"] = self.result.ghost_share
+            if self.result.missed_share is not None:
+                figures["missed_share"] = self.result.missed_share
             figures |= {"particles": len(self.result.particles), **self.result.scores}
         return figures

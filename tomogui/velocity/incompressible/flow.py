@@ -12,6 +12,7 @@ import numpy as np
 
 from tomogui.core.arrays import Doubles, Flags
 from tomogui.core.blas import one_blas_thread
+from tomogui.core.findings import Finding, FindingKind, HasFindings
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.neighbours import BinnedPoints, mean_distance
 from tomogui.velocity.incompressible.learning import learn_process
@@ -31,14 +32,19 @@ _WALL_DISTANCE, _WALL_NOISE = 0.9, 0.1  # mean distances, and of a particle's va
 _CHECKED_VECTORS = 1200
 _COMPRESSIBLE_SHARES = (0.03, 0.3)
 _COMPRESSIBLE_GAIN = 1.25  # the factor by which allowing divergence must lower the squared error
-_COMPRESSIBLE = (
+_COMPRESSIBLE = FindingKind(
+    "compressible",
     "The flow does not look incompressible: particles that are left out are predicted better if "
     "it may have a divergence. Check the calibration's scale along each axis, that the particles "
-    "follow the fluid, that its density is constant, and any mask. The fitted field hides this."
+    "follow the fluid, that its density is constant, and any mask. The fitted field hides this.",
 )
-_SEPARATE = (
-    "The particles lie in {} separate regions. No track tells how their pressures compare, so "
-    "each has a mean of zero."
+_TOO_FEW = FindingKind(
+    "too_few_vectors", "Only {count} particles have a velocity, and a field takes {fewest}."
+)
+_SEPARATE = FindingKind(
+    "separate_regions",
+    "The particles lie in {count} separate regions. No track tells how their pressures compare, so "
+    "each has a mean of zero.",
 )
 
 
@@ -55,7 +61,7 @@ class Samples:
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class Flow(HasFindings):
     """Arrays on the nodes, `[z, y, x]`, which are NaN far from the particles and in solids."""
 
     vectors: Doubles
@@ -69,7 +75,7 @@ class Flow:
     viscous_share: float = 0.0
     """The viscous force of a unit viscosity, over the pressure gradient."""
     quality: dict[str, float] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def fit_flow(
@@ -97,14 +103,13 @@ def _fitting(
     nowhere, count = np.zeros(nodes.shape, bool), int(used.sum())
     if count < FEWEST_VECTORS:
         unknown = np.full(nodes.shape, np.nan)
-        text = f"Only {count} particles have a velocity, and a field takes {FEWEST_VECTORS}."
         return Flow(
             np.stack([unknown] * 3, axis=-1),
             unknown,
             nowhere,
             nowhere,
             quality={"valid": 0.0},
-            warnings=(text,),
+            findings=(_TOO_FEW(count=count, fewest=FEWEST_VECTORS),),
         )
     yield Step("Fitting the velocity")
     distance = mean_distance(samples.positions[used], size)
@@ -148,7 +153,7 @@ def _fitting(
             "unresolved": float(unresolved[:count].mean()),
             "gain_of_divergence": gain,
         },
-        warnings=(_COMPRESSIBLE,) * (gain > _COMPRESSIBLE_GAIN),
+        findings=(_COMPRESSIBLE(),) * (gain > _COMPRESSIBLE_GAIN),
     )
     if accelerations is None:
         return flow
@@ -171,7 +176,7 @@ def _fitting(
         pressure=values,
         viscosity=pressure.viscosity,
         viscous_share=pressure.viscous_share,
-        warnings=flow.warnings + (_SEPARATE.format(regions),) * (regions > 1),
+        findings=flow.findings + (_SEPARATE(count=regions),) * (regions > 1),
     )
 
 

@@ -15,6 +15,7 @@ from tomogui.batch.numbering import parse_range, series_files, series_path
 from tomogui.batch.series import Report, RunSettings, run_series, warn_of
 from tomogui.core.arrays import Flags
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import Job, finish
 from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
@@ -30,6 +31,21 @@ from tomogui.workflows.flow.field_series import FieldSeries
 
 _LOW_VALID_SHARE = 0.7
 _WATER, _NOTABLE_FORCE = 1.0, 0.3  # mm²/s, and of the pressure gradient
+
+_NO_PRESSURE = FindingKind(
+    "no_pressure",
+    "Too few tracks have accelerations, as with double frames, so there is no pressure.",
+)
+_VISCOSITY_UNKNOWN = FindingKind(
+    "viscosity_unknown",
+    "The tracks do not show the viscosity, so the pressure leaves out viscous forces. "
+    "In this flow they may matter, as they do along a channel: give the viscosity.",
+)
+_FEW_VALID = FindingKind(
+    "few_valid_vectors",
+    "Many vectors among the particles are not valid: the flow has finer detail than the "
+    "particles resolve, or many tracks are wrong.",
+)
 
 
 @dataclass(frozen=True)
@@ -193,21 +209,13 @@ def assimilated(
     flow = yield from fit_flow(samples, nodes, size, solids, given)
     quality = dict(flow.quality)
     if flow.pressure is None and flow.valid.any():
-        notes.append(
-            "Too few tracks have accelerations, as with double frames, so there is no pressure."
-        )
+        notes.append(_NO_PRESSURE())
     elif given is None and flow.viscosity is not None:
         quality["fitted_viscosity"] = flow.viscosity * grid.voxel**2
         if not flow.viscosity and flow.viscous_share * _WATER / grid.voxel**2 > _NOTABLE_FORCE:
-            notes.append(
-                "The tracks do not show the viscosity, so the pressure leaves out viscous forces. "
-                "In this flow they may matter, as they do along a channel: give the viscosity."
-            )
+            notes.append(_VISCOSITY_UNKNOWN())
     if flow.is_seeded.any() and quality["valid_where_seeded"] < _LOW_VALID_SHARE:
-        notes.append(
-            "Many vectors among the particles are not valid: the flow has finer detail than the "
-            "particles resolve, or many tracks are wrong."
-        )
+        notes.append(_FEW_VALID())
     x, y, z = (grid.low[axis] + (at + 0.5) * grid.voxel for axis, at in enumerate(nodes.axes()))
     u, v, w = np.ascontiguousarray(np.moveaxis(flow.vectors, -1, 0)) * grid.voxel
     used = settings.model_dump(mode="json") | {
@@ -224,7 +232,11 @@ def assimilated(
         flow.valid,
         flow.errors * grid.voxel,
         quality=quality,
-        warnings=(*flow.warnings, *notes, *(f"From its frame: {text}" for text in frame.warnings)),
+        findings=(
+            *flow.findings,
+            *notes,
+            *(f.taken_from("From its frame") for f in frame.findings),
+        ),
         settings=used | {"frame": number, "tracking": frame.settings},
         pressure=None if flow.pressure is None else flow.pressure * grid.voxel**2,
         density=settings.density,

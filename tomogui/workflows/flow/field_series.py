@@ -21,14 +21,14 @@ class FieldSeries(ABC):
         """Write a field's file."""
         field, origin = computed
         write_velocity_file(field, path, origin)
-        return Outcome(number, "done", field.quality, field.warnings)
+        return Outcome(number, "done", field.quality, field.findings)
 
     def inspect(self, number: int, path: Path) -> Outcome:
         """Return the outcome of a stored file, or raise if this run would not have made it."""
         summary = read_velocity_summary(path)
         if change := self._change_since(summary.origin, number):
             raise OutdatedError(f"{path} was made with other input or settings: {change}.")
-        return Outcome(number, "kept", summary.quality, summary.warnings)
+        return Outcome(number, "kept", summary.quality, summary.findings)
 
     @abstractmethod
     def _change_since(self, origin: Mapping[str, Any], number: int) -> str:

@@ -4,12 +4,34 @@ from dataclasses import dataclass
 
 from tomogui.core.durations import format_duration
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.instant import Instant
 
 LONGEST_STEP = 4
 """Frame intervals. Across a longer gap particles cannot be trusted to find their partners."""
 
 _CLOCK_TOLERANCE = 0.02
+
+COPIED_FRAME = FindingKind(
+    "copied_frame", "Frame {frames} is a copy of frame {original}, so no vector is valid."
+)
+LONG_GAP = FindingKind(
+    "long_gap", "The recording has a long gap before frame {frames}, so no vector is valid."
+)
+BRIDGED_GAP = FindingKind(
+    "bridged_gap",
+    "Frames {first} and {second} are {steps:.3g} intervals apart, so the velocity across this gap "
+    "is taken over {duration}.",
+)
+COPIED_BY_NEXT = FindingKind(
+    "copied_by_next",
+    "Frames {frames} and {copy} are the same image. If it was taken at the later instant, this "
+    "velocity is too high.",
+)
+DT_AGAINST_CLOCK = FindingKind(
+    "dt_against_clock",
+    "dt is {dt}, but by the camera's time stamps the frames are {stamped} apart. Check dt.",
+)
 
 
 @dataclass(frozen=True)
@@ -18,7 +40,7 @@ class PairTiming:
 
     seconds: float
     is_valid: bool = True
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def pair_timing(
@@ -33,8 +55,7 @@ def pair_timing(
         return PairTiming(dt)
     copies = [n for n, own in zip(frames, (first, second), strict=True) if own.repeats_previous]
     if copies:
-        text = f"Frame {copies[0]} is a copy of frame {copies[0] - 1}, so no vector is valid."
-        return PairTiming(dt, False, (text,))
+        return PairTiming(dt, False, (COPIED_FRAME(frames=copies[:1], original=copies[0] - 1),))
     steps = second.intervals - first.intervals
     is_second_exposure = first.intervals % 2 == 1 and not first.clock_interval
     if double_frame and (steps != 1 or is_second_exposure):
@@ -51,23 +72,16 @@ def pair_timing(
             'double_frame = true in the experiment; else rename the files, or set timing = "even".'
         )
     if steps > LONGEST_STEP:
-        text = f"The recording has a long gap before frame {other}, so no vector is valid."
-        return PairTiming(steps * dt, False, (text,))
+        return PairTiming(steps * dt, False, (LONG_GAP(frames=[other]),))
     notes = []
     if steps != 1:
+        duration = format_duration(steps * dt)
         notes.append(
-            f"Frames {one} and {other} are {steps:.3g} intervals apart, so the velocity across "
-            f"this gap is taken over {format_duration(steps * dt)}."
+            BRIDGED_GAP(frames=frames, first=one, second=other, steps=steps, duration=duration)
         )
     if second.repeated_by_next:
-        notes.append(
-            f"Frames {other} and {other + 1} are the same image. If it was taken at the later "
-            "instant, this velocity is too high."
-        )
+        notes.append(COPIED_BY_NEXT(frames=[other], copy=other + 1))
     clock = first.clock_interval
     if clock and not double_frame and abs(dt / clock - 1) > _CLOCK_TOLERANCE:
-        notes.append(
-            f"dt is {format_duration(dt)}, but by the camera's time stamps the frames are "
-            f"{format_duration(clock)} apart. Check dt."
-        )
+        notes.append(DT_AGAINST_CLOCK(dt=format_duration(dt), stamped=format_duration(clock)))
     return PairTiming(steps * dt, True, tuple(notes))

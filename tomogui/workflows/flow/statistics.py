@@ -1,9 +1,6 @@
 """The mean, the fluctuations and the spectra of a folder of velocity fields."""
 
-import re
-import warnings
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,7 +9,8 @@ import numpy as np
 
 from tomogui.batch.changes import changed_setting
 from tomogui.batch.numbering import parse_range, series_files
-from tomogui.core.errors import TomoguiError, TomoguiWarning
+from tomogui.core.errors import TomoguiError, warn_about
+from tomogui.core.findings import Finding, FindingKind, FindingTally
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.formats.velocity_file import load_velocity
 from tomogui.velocity.field import VelocityField
@@ -21,27 +19,7 @@ from tomogui.velocity.statistics import Moments, agreement
 
 _OWN_TO_A_PAIR = ("frame", "frames", "reconstruction", "tracking")
 
-
-class InheritedWarnings:
-    """The warnings of the files behind a mean. Those that differ only in numbers are one."""
-
-    def __init__(self) -> None:
-        self._first: dict[str, tuple[Path, str]] = {}
-        self._counts: Counter[str] = Counter()
-
-    def add(self, path: Path, texts: Iterable[str]) -> None:
-        """Count in one file's warnings."""
-        for kind, text in {re.sub(r"[0-9][0-9.,]*", "", text): text for text in texts}.items():
-            self._first.setdefault(kind, (path, text))
-            self._counts[kind] += 1
-
-    def texts(self) -> list[str]:
-        """Return each warning once, with the first file that has it."""
-        texts = []
-        for kind, (path, text) in self._first.items():
-            others = self._counts[kind] - 1
-            texts.append(path.name + f" and {others:,} more" * bool(others) + f": {text}")
-        return texts
+OTHER_SETTINGS = FindingKind("other_settings", "{file} has other settings than {first}: {change}.")
 
 
 def velocity_files(folder: Path, pairs: str | Sequence[int] = "") -> dict[int, Path]:
@@ -75,8 +53,8 @@ def averaging(
     viscosity = viscosity or before.settings.get("viscosity")
     moments = Moments(before, viscosity)
     compared: list[dict[str, float]] = []
-    notes: list[str] = []
-    inherited = InheritedWarnings()
+    notes: list[Finding] = []
+    inherited = FindingTally("Field")
     for done, (number, path) in enumerate(files.items()):
         yield Step("Averaging", done, len(files))
         field = load_velocity(path) if done else before
@@ -86,9 +64,9 @@ def averaging(
                 "Compute all pairs with the same box and spacing."
             )
         if not notes and (change := changed_setting(settings, _shared_settings(field))):
-            notes.append(f"{path.name} has other settings than {first_path.name}: {change}.")
+            notes.append(OTHER_SETTINGS(file=path.name, first=first_path.name, change=change))
         moments.add(field)
-        inherited.add(path, field.warnings)
+        inherited.add(number, field.findings)
         if number - 1 in files and (measures := agreement(before, field)):
             compared.append(measures)
         before = field
@@ -107,7 +85,7 @@ def averaging(
         mean,
         quality={**mean.quality, **steadiness},
         tables={name: table for name, each in spectra.items() if (table := each.table())},
-        warnings=(*notes, *inherited.texts()),
+        findings=(*notes, *inherited.merged()),
         settings={**settings, "pairs": f"{min(files)}:{max(files) + 1}"},
     )
 
@@ -148,8 +126,7 @@ def velocity_statistics(
     True
     """
     mean = finish(averaging(Path(folder), pairs, viscosity))
-    for text in mean.warnings:
-        warnings.warn(text, TomoguiWarning, stacklevel=2)
+    warn_about(mean.findings)
     return mean
 
 

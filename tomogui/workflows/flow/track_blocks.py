@@ -7,7 +7,7 @@ with a few frames of its neighbours, so that memory is bounded and any worker gi
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from tomogui.core.arrays import Array
 from tomogui.core.blas import one_blas_thread
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.jit import thread_count
 from tomogui.core.jobs import Job, relayed
 from tomogui.core.result import Result
@@ -39,37 +40,69 @@ from tomogui.workflows.reconstruction.checks import DISAGREEMENT, remarks_on
 
 BLOCK_FRAMES, OVERLAP = 32, 4
 FEWEST_FRAMES = 4
-TOO_FAR_APART = "too far apart"
-"""Stands in every error and warning of frames that can hardly be followed."""
 
 _JOINING_FRAMES = 2  # The earlier one serves where the later one has failed.
 _FEWEST_TRACKED, _WELL_TRACKED = 0.1, 0.5  # shares of the measured particles
-_NO_TRACKS = (
-    f"next to no particle can be followed through three frames: they seem {TOO_FAR_APART} in time. "
-    "If they are double frames, add --double-frame. Else use `tomogui reconstruct` and `tomogui "
-    "velocity`, or record faster. `tomogui check` looks for other faults."
+_NO_TRACKS = FindingKind(
+    "no_tracks",
+    "frames {frames}: next to no particle can be followed through three frames: they seem too far "
+    "apart in time. If they are double frames, add --double-frame. Else use `tomogui reconstruct` "
+    "and `tomogui velocity`, or record faster. `tomogui check` looks for other faults.{causes}",
+    "error",
 )
-_ALTERNATING = (
+_TOO_FEW_LIT = FindingKind(
+    "too_few_lit_frames", "frames {frames}: too few of them show particles.{causes}", "error"
+)
+_FEW_FOLLOWED = FindingKind(
+    "few_followed",
+    "Under half of the particles could be followed. The frames may be too far apart in time, the "
+    "seeding too dense, or the calibration poor.",
+)
+_GHOST_TRACKS = FindingKind("ghost_tracks", "Over {limit:.0%} of the tracks are probably ghosts.")
+_BRIDGED = FindingKind(
+    "unlit_frame", "Frame {frames} shows no particles, so its tracks are interpolated."
+)
+_CAMERA_LEFT_OUT = FindingKind(
+    "camera_left_out", "The image of camera {cameras} is blank, so it is left out."
+)
+_BRIDGED_COPY = FindingKind(
+    "bridged_copy",
+    "Frame {frames} is a copy of frame {original}{where}. Its tracks are interpolated.",
+)
+_TRACKS_BREAK = FindingKind(
+    "tracks_break",
+    "The recording has a long gap before frame {frames}, where all tracks begin anew.",
+)
+_ALTERNATING = FindingKind(
+    "alternating_steps",
     "The particles take long and short steps in turn, as in double frames. If these are such, the "
-    "velocities are wrong: track them with --double-frame."
+    "velocities are wrong: track them with --double-frame.",
 )
-_TWO_CAMERAS = (
+_TWO_CAMERAS = FindingKind(
+    "two_cameras",
     "With two cameras, particles on one epipolar line make ghosts that move with the flow, and "
-    "that the estimated share of ghosts misses. Seed sparsely, or add a third camera."
+    "that the estimated share of ghosts misses. Seed sparsely, or add a third camera.",
 )
 _FEWEST_KEPT = 0.25  # share of the measured particles
-_MOSTLY_CHANCE = (
+_MOSTLY_CHANCE = FindingKind(
+    "mostly_chance",
     "Most tracks could not be told from chance and were dropped, so many particles are missing. "
-    "The seeding is likely too dense."
+    "The seeding is likely too dense.",
 )
-_SHAKEN_PAIRS = (
+_SHAKEN_PAIRS = FindingKind(
+    "shaken_pairs",
     "The cameras shake. If they also do so between the two exposures, part of that shift cannot "
-    "be told from the flow, and is in every velocity of the pair."
+    "be told from the flow, and is in every velocity of the pair.",
 )
-_NO_PAIRS = (
-    "next to no particle finds a partner: the two exposures seem too far apart in time, or are no "
-    "pair. `tomogui check` looks for faults; `tomogui reconstruct` gives the particles alone."
+_NO_PAIRS = FindingKind(
+    "no_pairs",
+    "frames {frames}: next to no particle finds a partner: the two exposures seem too far apart in "
+    "time, or are no pair. `tomogui check` looks for faults; `tomogui reconstruct` gives the "
+    "particles alone.{causes}",
+    "error",
 )
+TOO_FAR_APART = (_NO_TRACKS, _NO_PAIRS, _FEW_FOLLOWED)
+"""The kinds of finding for frames that can hardly be followed, on which `run` correlates pairs."""
 
 
 @dataclass(frozen=True)
@@ -96,8 +129,8 @@ class TrackedBlock:
 
     points: dict[int, TrackPoints]
     """Of its own frames and the shared ones, in the box."""
-    warnings: dict[int, list[str]]
-    failures: dict[int, str]
+    findings: dict[int, list[Finding]]
+    failures: dict[int, Finding]
     measured: dict[str, Any]
     origin: dict[str, Any] = field(default_factory=dict)
 
@@ -135,32 +168,27 @@ def tracking_block(
         )
     share = sweeps.share_followed(1 if is_double else 2)
     if share < _FEWEST_TRACKED or not any(len(own.tracks) for own in points.values()):
-        causes = [*frames.failures.values(), *frames.remarks]
-        text = _NO_PAIRS if is_double else _NO_TRACKS
+        causes = [*frames.failures.values(), *frames.remarks][:2]
+        kind = _NO_PAIRS if is_double else _NO_TRACKS
         if len(sweeps.found) < min(3, len(times)):
-            text = "too few of them show particles."
-        raise TomoguiError(
-            " ".join([f"frames {block.own[0]} to {block.own[-1]}: {text}", *causes[:2]]),
-            "tracking",
-        )
+            kind = _TOO_FEW_LIT
+        told = "".join(f" {each.message}" for each in causes)
+        raise TomoguiError(kind(frames=block.own, causes=told), "tracking")
 
     remarks = frames.remarks
     if share < _WELL_TRACKED:
-        remarks.append(
-            f"Under half of the particles could be followed. The frames may be {TOO_FAR_APART} in "
-            "time, the seeding too dense, or the calibration poor."
-        )
+        remarks.append(_FEW_FOLLOWED(share=share))
     elif is_calibrated(optics):
-        remarks = [text for text in remarks if not text.startswith(DISAGREEMENT)]
+        remarks = [each for each in remarks if each.kind != DISAGREEMENT]
     if len(learnt.cameras) == 2:
-        remarks.append(_TWO_CAMERAS)
+        remarks.append(_TWO_CAMERAS())
     candidates = sum(np.count_nonzero(~own.is_decoy) for own in sweeps.found.values())
     if sum(len(own.tracks) for own in points.values()) < _FEWEST_KEPT * candidates:
-        remarks.append(_MOSTLY_CHANCE)
+        remarks.append(_MOSTLY_CHANCE())
     if is_double and meter.shakes:
-        remarks.append(_SHAKEN_PAIRS)
+        remarks.append(_SHAKEN_PAIRS())
     if steps_alternate(sweeps.found, times):
-        remarks.append(_ALTERNATING)
+        remarks.append(_ALTERNATING())
     kept = {}
     for frame in (*block.shared, *block.own):
         own = points.pop(frame)
@@ -174,8 +202,8 @@ def tracking_block(
             "noise_factor": model.noise_factor,
             "exposure_share": meter.streaks.exposure,
         }
-    warnings = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
-    return TrackedBlock(kept, warnings, frames.failures, measured)
+    found = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
+    return TrackedBlock(kept, found, frames.failures, measured)
 
 
 def result_of(
@@ -192,7 +220,7 @@ def result_of(
     points = own.points.astype(float)
     particles = np.column_stack([grid.low + points[:, smoothing.POSITION] * grid.voxel, own.light])
     ghosts = float(own.doubt.mean()) if len(tracks) else 0.0
-    doubts = [f"Over {MOST_GHOSTS:.0%} of the tracks are probably ghosts."] * (ghosts > MOST_GHOSTS)
+    doubts = [_GHOST_TRACKS(limit=MOST_GHOSTS)] * (ghosts > MOST_GHOSTS)
     instant = experiment.instant(frame)
     return Result(
         particles,
@@ -200,7 +228,7 @@ def result_of(
         frame,
         stopped="converged",
         measured=block.measured,
-        warnings=(*block.warnings[frame], *doubts),
+        findings=(*block.findings[frame], *doubts),
         settings=experiment.settings.model_dump(mode="json") | {"dt": dt},
         uncertainty=np.sqrt(points[:, smoothing.POSITION_VARIANCE]) * grid.voxel,
         ghost_share=ghosts,
@@ -222,9 +250,9 @@ class _Frames:
         self, experiment: Experiment, learnt: LearntRecording, block: Block, dt: float
     ) -> None:
         self._experiment, self._learnt, self._block, self._dt = experiment, learnt, block, dt
-        self.failures: dict[int, str] = {}
-        self.notes: dict[int, list[str]] = {}
-        self.remarks: list[str] = []
+        self.failures: dict[int, Finding] = {}
+        self.notes: dict[int, list[Finding]] = {}
+        self.remarks: list[Finding] = []
         self._is_checked, self._last = False, block.read.start - 1
         self._pool: ThreadPoolExecutor | None = None
         self._ahead: dict[int, Future[list[View]]] = {}
@@ -243,26 +271,26 @@ class _Frames:
         try:
             views = self._read(frame)
             if repeat := findings.repeat_finding(experiment, frame):
-                notes.append(f"{repeat.message} Its tracks are interpolated.")
+                notes.append(replace(repeat, kind=_BRIDGED_COPY))
                 return None
         except TomoguiError as error:
-            self.failures[frame] = str(error)
+            self.failures[frame] = error.finding
             return None
         lit = {
             n: views[camera] for n, camera in enumerate(learnt.cameras) if views[camera].brightness
         }
         if len(lit) < fewest_views(len(views)):
-            notes.append(f"Frame {frame} shows no particles, so its tracks are interpolated.")
+            notes.append(_BRIDGED(frames=[frame]))
             return None
         if len(lit) < len(views):
             used = [learnt.cameras[place] for place in lit]
-            blank = ", ".join(str(camera + 1) for camera in range(len(views)) if camera not in used)
-            notes.append(f"The image of camera {blank} is blank, so it is left out.")
+            blank = [camera for camera in range(len(views)) if camera not in used]
+            notes.append(_CAMERA_LEFT_OUT(frames=[frame], cameras=blank))
         elif not self._is_checked:
             self.remarks, self._is_checked = remarks_on(experiment, views, frame)[0], True
         return lit
 
-    def _timing_notes(self, frame: int) -> list[str]:
+    def _timing_notes(self, frame: int) -> list[Finding]:
         if frame == self._block.read.start:
             return []
         experiment, pair = self._experiment, (frame - 1, frame)
@@ -272,10 +300,8 @@ class _Frames:
             return []
         timing = pair_timing(pair, instants, self._dt, experiment.settings.double_frame)
         if instants[1].intervals - instants[0].intervals > LONGEST_STEP:
-            return [
-                f"The recording has a long gap before frame {frame}, where all tracks begin anew."
-            ]
-        return list(timing.warnings) if timing.is_valid else []
+            return [_TRACKS_BREAK(frames=[frame])]
+        return list(timing.findings) if timing.is_valid else []
 
     def _read(self, frame: int) -> list[View]:
         waiting, following = self._ahead.pop(frame, None), frame + (1 if frame > self._last else -1)

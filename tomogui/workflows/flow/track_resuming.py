@@ -111,12 +111,12 @@ def taking_stock(tracking: TrackingRun, folder: Path, overwrite: bool) -> Job[St
                 change, completes = tracking.change_since(summary.origin, block)
                 if change and not (overwrite or completes):
                     message = f"{path} was made with other input or settings: {change}."
-                    raise OutdatedError(f"{message} {series.OVERWRITE_REMEDY}", "overwrite")
+                    raise OutdatedError(series.OUTDATED(cause=message), "overwrite")
                 # Files of one block differ if a run was killed while it replaced them.
                 is_changed |= bool(change) or checked is not None
                 checked = summary.origin
             is_changed |= overwrite and file_version(path) != __version__
-            own[frame] = Outcome(frame, "kept", summary.quality, summary.warnings)
+            own[frame] = Outcome(frame, "kept", summary.quality, summary.findings)
         if index - 1 not in stock.wanted[-1:]:
             is_changed |= not _is_joined(block, folder)
         # A block takes its tracks' numbers from the one before, which may now give others.

@@ -13,6 +13,7 @@ from tomogui.batch.numbering import series_path
 from tomogui.batch.series import Failure, Outcome
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding
 from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.frame_file import load_result, write_frame_file
@@ -43,7 +44,7 @@ class BlockWriter:
     def write(self, block: Block, tracked: TrackedBlock | Failure) -> Iterator[Outcome]:
         """Write a block's frames, one for each outcome that is taken."""
         if isinstance(tracked, Failure):
-            yield from (self._failed(frame, tracked.message) for frame in block.own)
+            yield from (self._failed(frame, tracked.finding) for frame in block.own)
             return
         assert self.learnt.optics
         before = joining_frame(block, self.folder)
@@ -60,14 +61,16 @@ class BlockWriter:
             last = tracked.points[frame - 1].tracks if frame - 1 in tracked.points else own[:0]
             kept = len(np.intersect1d(own, last, assume_unique=True))
             quality = {"particles": len(own), "ghost_share": result.ghost_share or 0.0}
+            if result.missed_share is not None:
+                quality["missed_share"] = result.missed_share
             quality |= {"kept": kept, "begun": len(own) - kept, "lost": len(last) - kept}
-            yield Outcome(frame, "done", quality, (*notes, *result.warnings))
+            yield Outcome(frame, "done", quality, (*notes, *result.findings))
 
-    def _failed(self, frame: int, error: str) -> Outcome:
+    def _failed(self, frame: int, failure: Finding) -> Outcome:
         # What an earlier run left under this name must not pass for this run's result.
-        return Outcome(frame, "failed", warnings=self._set_aside(frame), error=error)
+        return Outcome(frame, "failed", findings=self._set_aside(frame), failure=failure)
 
-    def _set_aside(self, frame: int) -> tuple[str, ...]:
+    def _set_aside(self, frame: int) -> tuple[Finding, ...]:
         flaw = "damaged" if frame in self.damaged else "outdated"
         self.damaged.discard(frame)
         return series.set_aside(series_path(self.folder, "frame", frame), flaw)

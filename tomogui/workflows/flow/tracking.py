@@ -108,13 +108,16 @@ def tracking_batch(
         yield series.outcome_step("frame", outcome, done, total)
     redone = [frame for index in wanted for frame in blocks[index].own]
     versions = series.other_versions(folder, "frame", outcomes, redone)
-    yield from (series.WarningStep("Checking the finished files", text=text) for text in versions)
+    yield from (series.FindingStep("Checking the finished files", finding=f) for f in versions)
     if wanted:
         with series.output_folder(folder):
             learnt = yield from learning(experiment, planned)
             if learnt.optics is None:
                 remedy = "Check the images, the crop and the mask."
-                raise TomoguiError(" ".join(["No frame shows particles to track.", *notes, remedy]))
+                causes = (each.message for each in notes)
+                raise TomoguiError(
+                    " ".join(["No frame shows particles to track.", *causes, remedy])
+                )
             names = {series_path(folder, "frame", frame).name for frame in redone}
             series.remove_partial_files(folder, names)
             tracking = replace(tracking, learnt=learnt)
@@ -162,7 +165,7 @@ def _computing(tracking: TrackingRun, stock: Stock, folder: Path, run: RunSettin
             while waiting and waiting[0] in ready:
                 block, tracked = blocks[waiting[0]], ready.pop(waiting.pop(0))
                 if isinstance(tracked, Failure) and len(blocks) == 1:
-                    raise TomoguiError(tracked.message, tracked.field)
+                    raise TomoguiError(tracked.finding, tracked.field)
                 if not (has_optics or isinstance(tracked, Failure)):
                     keep_recording(tracking.learnt, folder)
                     has_optics = True

@@ -1,6 +1,5 @@
 """The tracks of a folder of frames: as one table, and as statistics."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
@@ -11,7 +10,8 @@ import numpy as np
 from tomogui.batch.changes import changed_setting, flattened
 from tomogui.batch.numbering import parse_range, series_files
 from tomogui.core.arrays import Array, Doubles
-from tomogui.core.errors import TomoguiError, TomoguiWarning
+from tomogui.core.errors import TomoguiError, warn_about
+from tomogui.core.findings import Finding, FindingKind, FindingTally
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.limits import require_memory
 from tomogui.formats.frame_file import read_summary
@@ -27,9 +27,20 @@ from tomogui.tracking.statistics import (
 from tomogui.tracking.table import UNITS, VECTOR_COLUMNS, Tracks
 from tomogui.velocity.field import VelocityField
 from tomogui.velocity.statistics import stress_statistics
-from tomogui.workflows.flow.statistics import InheritedWarnings
+from tomogui.workflows.flow.statistics import OTHER_SETTINGS
 
 _VECTORS = ("velocity", "acceleration")
+
+_FRAMES_ABSENT = FindingKind(
+    "frames_absent",
+    "{count:,} of the frames from {first} to {last} are left out or missing, which shortens the "
+    "tracks.",
+)
+_THIN_BINS = FindingKind(
+    "thin_bins",
+    "Most samples lie in bins that fewer than {fewest} tracks passed, which give no mean. Raise "
+    "the spacing, or use more frames.",
+)
 
 
 def tracked_frames(folder: Path, frames: str | Sequence[int] = "") -> FrameFiles:
@@ -101,12 +112,12 @@ def binning_tracks(
     files = tracked_frames(folder, frames)
     first = read_summary(files.paths[files.numbers[0]])
     bins = None if spacing is None else Bins(first.grid, spacing)
-    inherited = InheritedWarnings()
+    inherited = FindingTally()
     register, spreads = TrackRegister(), {name: Spread() for name in _VECTORS}
     for done, (number, rows) in enumerate(files):
         yield Step("Counting tracks", done, len(files))
         register.add(number, rows.track)
-        inherited.add(files.paths[number], read_summary(files.paths[number]).warnings)
+        inherited.add(number, read_summary(files.paths[number]).findings)
         for name, spread in spreads.items():
             spread.add(rows[name])
     if not spreads["velocity"].count:
@@ -138,7 +149,7 @@ def binning_tracks(
         mean,
         tables=tables,
         quality={"frames": len(files), **quality, "valid": float(mean.valid.mean())},
-        warnings=(*_folder_warnings(files, inherited), *_bin_warnings(mean)),
+        findings=(*inherited.merged(), *_folder_findings(files), *_bin_findings(mean)),
         settings={"frames": span, "spacing": spacing, "tracking": first.settings},
     )
 
@@ -178,8 +189,7 @@ def track_statistics(
     ['length', 'tracks']
     """
     mean = finish(binning_tracks(Path(folder), frames, spacing))
-    for text in mean.warnings:
-        warnings.warn(text, TomoguiWarning, stacklevel=2)
+    warn_about(mean.findings)
     return mean
 
 
@@ -200,25 +210,19 @@ def _length_statistics(counts: Array) -> tuple[dict[str, dict[str, Doubles]], di
     return {"track_length": table}, quality
 
 
-def _folder_warnings(files: FrameFiles, inherited: InheritedWarnings) -> list[str]:
-    numbers, notes = files.numbers, inherited.texts()
+def _folder_findings(files: FrameFiles) -> list[Finding]:
+    numbers, notes = files.numbers, []
     if absent := numbers[-1] - numbers[0] + 1 - len(numbers):
-        notes.append(
-            f"{absent:,} of the frames from {numbers[0]} to {numbers[-1]} are left out or "
-            "missing, which shortens the tracks."
-        )
+        notes.append(_FRAMES_ABSENT(count=absent, first=numbers[0], last=numbers[-1]))
     first, last = (files.paths[number] for number in (numbers[0], numbers[-1]))
     settings = (flattened(read_summary(path).origin.get("settings", {})) for path in (first, last))
     if change := changed_setting(next(settings), next(settings)):
-        notes.append(f"{last.name} has other settings than {first.name}: {change}.")
+        notes.append(OTHER_SETTINGS(file=last.name, first=first.name, change=change))
     return notes
 
 
-def _bin_warnings(mean: VelocityField) -> list[str]:
+def _bin_findings(mean: VelocityField) -> list[Finding]:
     samples = mean.statistics["samples"]
     if 2 * samples[mean.valid].sum() > samples.sum():
         return []
-    return [
-        f"Most samples lie in bins that fewer than {FEWEST_PASSAGES} tracks passed, which give no "
-        "mean. Raise the spacing, or use more frames."
-    ]
+    return [_THIN_BINS(fewest=FEWEST_PASSAGES)]

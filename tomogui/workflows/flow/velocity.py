@@ -1,6 +1,5 @@
 """Velocity fields from reconstructed frames: one pair, or a whole folder."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -21,7 +20,8 @@ from tomogui.batch.series import (
 )
 from tomogui.core.arrays import Doubles
 from tomogui.core.durations import parse_duration, time_step
-from tomogui.core.errors import TomoguiError, TomoguiWarning
+from tomogui.core.errors import TomoguiError, warn_about
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
 from tomogui.core.jobs import Job, finish
@@ -34,6 +34,11 @@ from tomogui.velocity.measure import velocity_between, velocity_nodes
 from tomogui.velocity.settings import VelocitySettings
 from tomogui.workflows.flow.field_series import FieldSeries
 from tomogui.workflows.flow.pair_timing import PairTiming, pair_timing
+
+_UNLIKE_FRAMES = FindingKind(
+    "unlike_frames", "Its frames were reconstructed with different settings: {change}."
+)
+_UNLIKE_VERSIONS = FindingKind("unlike_versions", "Its frames come from tomogui {versions}.")
 
 
 @dataclass(frozen=True)
@@ -114,12 +119,12 @@ class _Fields(FieldSeries):
         instants = earlier.instant, later.instant
         timing = pair_timing(pairing.frames_of(number), instants, dt, bool(pairing.double_frame))
         field = yield from velocity_between(first, second, grid, timing.seconds, self.settings)
-        field = _with_doubts(field, timing, earlier.warnings + later.warnings)
-        notes = field.warnings
+        field = _with_doubts(field, timing, earlier.findings + later.findings)
+        notes = field.findings
         if change := changed_setting(_method(earlier), _method(later)):
-            notes += (f"Its frames were reconstructed with different settings: {change}.",)
+            notes += (_UNLIKE_FRAMES(change=change),)
         if len(versions := {file_version(path) for path in pairing.paths_of(number)} - {""}) > 1:
-            notes += (f"Its frames come from tomogui {' and '.join(sorted(versions))}.",)
+            notes += (_UNLIKE_VERSIONS(versions=" and ".join(sorted(versions))),)
         used = {
             **field.settings,
             "dt": dt,
@@ -128,7 +133,7 @@ class _Fields(FieldSeries):
             "reconstruction": earlier.settings,
         }
         origin = {"settings": self._asked(), "stamp": signatures, "particles": _digest(frames)}
-        return replace(field, settings=used, warnings=notes), origin
+        return replace(field, settings=used, findings=notes), origin
 
     def _change_since(self, origin: Mapping[str, Any], number: int) -> str:
         if not origin.keys() >= {"settings", "stamp", "particles"}:
@@ -227,9 +232,8 @@ def measure_velocity(
     instants = (first.instant, second.instant) if is_next else (None, None)
     timing = pair_timing(frames, instants, seconds, False)
     job = velocity_between(first.particles, second.particles, grid, timing.seconds, chosen)
-    field = _with_doubts(finish(job), timing, first.warnings + second.warnings)
-    for text in field.warnings:
-        warnings.warn(text, TomoguiWarning, stacklevel=2)
+    field = _with_doubts(finish(job), timing, first.findings + second.findings)
+    warn_about(field.findings)
     return field
 
 
@@ -278,12 +282,13 @@ def velocity_batch(
 
 
 def _with_doubts(
-    field: VelocityField, timing: PairTiming, inherited: Sequence[str]
+    field: VelocityField, timing: PairTiming, inherited: Sequence[Finding]
 ) -> VelocityField:
     """Return the field with the warnings of its timing and its frames, and invalid if need be."""
-    doubts = (*timing.warnings, *(f"From its frames: {text}" for text in dict.fromkeys(inherited)))
+    once = {each.subject: each.taken_from("From its frames") for each in inherited}
+    doubts = (*timing.findings, *once.values())
     if timing.is_valid:
-        return replace(field, warnings=(*field.warnings, *doubts))
+        return replace(field, findings=(*field.findings, *doubts))
     unknown = np.full_like(field.u, np.nan)
     return replace(
         field,
@@ -294,7 +299,7 @@ def _with_doubts(
         uncertainty=None if field.uncertainty is None else unknown,
         pairs=field.pairs[:0],
         quality={"valid": 0.0, "valid_where_seeded": 0.0},
-        warnings=doubts,
+        findings=doubts,
     )
 
 

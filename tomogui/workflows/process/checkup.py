@@ -1,20 +1,17 @@
 """A look at a recording before a long run."""
 
 from tomogui.cameras.disagreement import disagreement
+from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job, Step
-from tomogui.experiment.findings import Finding
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.views import load_views
 from tomogui.workflows.reconstruction.diagnosis import diagnose
-
-SPOILING = ("box", "dark", "late", "orientation", "swapped")
-"""The kinds of finding with which no frame can come out right."""
 
 
 def checking_up(experiment: Experiment) -> Job[tuple[list[Finding], float | None]]:
     """Return what a quick diagnosis finds, and the cameras' disparity in pixels if it shows."""
     findings = yield from diagnose(experiment, thorough=False)
-    if any(each.kind in SPOILING for each in findings):
+    if any(each.severity == "error" for each in findings):
         return findings, None
     yield Step("Comparing the cameras")
     views = load_views(experiment, experiment.frame_count // 2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tomogui.core.findings import FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment
@@ -12,19 +13,26 @@ _MARGIN = 0.05  # of the lit side: one frame's particles do not reach its very e
 _WORTH_CUTTING = 0.1  # of the box's side
 _MUCH_OUTSIDE = 0.5  # of the lit depth
 
+_LIGHT_NOT_FOUND = FindingKind(
+    "light_not_found", "Too few particles were found to tell where the light is."
+)
+_LIGHT_OUTSIDE = FindingKind(
+    "light_outside",
+    "The light is largely outside the box, at {place}. Check the box under Cameras.",
+)
+
 
 def fitting_box(experiment: Experiment, frame: int) -> Job[tuple[Experiment, Verdict]]:
     """Return the experiment without the dark parts of its box."""
     light, grid = (yield from finding_light(experiment, frame)), experiment.grid
     if not light.follows_particles:
-        text = "Too few particles were found to tell where the light is, so the box was kept."
-        return experiment, Verdict("light", "warning", text, (text,))
+        return experiment, Verdict.of("light", "The box was kept.", [_LIGHT_NOT_FOUND()])
     lit = light.box
     where = "The light is at z = {:g} to {:g} mm".format(*lit.z)
     shared = np.minimum(lit.high, grid.high) - np.maximum(lit.low, grid.low)
     if shared.min() < grid.voxel or shared[2] < _MUCH_OUTSIDE * (lit.z[1] - lit.z[0]):
-        text = f"{where}, and largely outside the box, which was kept. Check it under Cameras."
-        return experiment, Verdict("light", "warning", text, (text,))
+        outside = _LIGHT_OUTSIDE(place=(lit.low, lit.high))
+        return experiment, Verdict.of("light", f"{where}. The box was kept.", [outside])
     fitted = shrunk_to(grid, lit)
     sides = [
         "{} = {:g} to {:g}".format(a, *getattr(fitted, a))

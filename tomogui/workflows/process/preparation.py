@@ -9,15 +9,15 @@ from itertools import count
 from pathlib import Path
 
 from tomogui.batch.numbering import series_files
-from tomogui.batch.series import OVERWRITE_REMEDY, OutdatedError
+from tomogui.batch.series import OUTDATED, OutdatedError
 from tomogui.cameras.disagreement import TOLERABLE
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment, load_experiment, save_experiment
 from tomogui.experiment.memory import fingerprint
 from tomogui.formats.paths import resolve
 from tomogui.workflows.calibration.self_calibration import refining
-from tomogui.workflows.process.checkup import SPOILING
 from tomogui.workflows.process.lit_box import fitting_box
 from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.process.state import Inputs, RunState, read_state, write_state
@@ -38,6 +38,12 @@ _CHANGES = {
     "dt": "another time step",
     "density": "another density",
 }
+_NOT_SELF_CALIBRATED = FindingKind(
+    "not_self_calibrated", "Self-calibration failed, so the cameras are used as they are. {cause}"
+)
+_DISPARITY_LEFT = FindingKind(
+    "disparity_left", "The disparity is still above {tolerable} px, so particles will be lost."
+)
 
 
 def preparing(
@@ -59,7 +65,7 @@ def preparing(
     old_results = result_files(folder)
     if changes and not overwrite and (old_results or (path.exists() and not earlier)):
         cause = _CHANGES.get(changes[0], "another choice of steps")
-        raise OutdatedError(f"{folder} holds results of {cause}. {OVERWRITE_REMEDY}", "overwrite")
+        raise OutdatedError(OUTDATED(cause=f"{folder} holds results of {cause}."), "overwrite")
 
     if earlier and is_reusable:
         experiment = _with_geometry(source, load_experiment(path))
@@ -104,19 +110,12 @@ def _prepared_anew(
 
 def _checking(experiment: Experiment, force: bool) -> Job[Verdict]:
     findings = yield from diagnose(experiment)
-    faults = [each.message for each in findings if each.kind in SPOILING]
+    faults = [each.message for each in findings if each.severity == "error"]
     if faults and not force:
         raise TomoguiError(f"{faults[0]} (To go on all the same: --force, or Despite faults.)")
     check_experiment(experiment)
     text = f"{len(experiment.cameras)} cameras and {experiment.frame_count:,} frames"
-    if findings:
-        return Verdict(
-            "check",
-            "warning",
-            f"{text}. {findings[0].message}",
-            tuple(each.message for each in findings),
-        )
-    return Verdict("check", "good", f"{text}; no fault was found.")
+    return Verdict.of("check", f"{text}." if findings else f"{text}; no fault was found.", findings)
 
 
 def _self_calibrating(
@@ -125,17 +124,15 @@ def _self_calibrating(
     try:
         refinement = yield from refining(experiment, frames)
     except TomoguiError as error:
-        text = f"Self-calibration failed, so the cameras are used as they are. {error}"
-        return experiment, Verdict("calibration", "warning", text, (text,)), None
+        failed = _NOT_SELF_CALIBRATED(cause=str(error))
+        return experiment, Verdict.of("calibration", "The cameras were kept.", [failed]), None
     # A folder for each set of cameras, since a project may go on using an earlier run's.
     names = (f"cameras-{number}" if number > 1 else "cameras" for number in count(1))
     home = next(folder / name for name in names if not (folder / name).exists())
     pairs = zip(experiment.settings.cameras, refinement.save_cameras(home), strict=True)
     tables = [table.replace(calibration=str(file), parameters=None) for table, file in pairs]
-    verdict = Verdict("calibration", "good", refinement.describe())
-    if refinement.after > TOLERABLE:
-        doubt = f"The disparity is still above {TOLERABLE} px, so particles will be lost."
-        verdict = Verdict("calibration", "warning", f"{verdict.text} {doubt}", (doubt,))
+    doubts = [_DISPARITY_LEFT(tolerable=TOLERABLE)] * (refinement.after > TOLERABLE)
+    verdict = Verdict.of("calibration", refinement.describe(), doubts)
     return experiment.with_settings(cameras=tables), verdict, refinement.after
 
 

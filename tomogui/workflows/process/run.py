@@ -1,7 +1,6 @@
 """`tomogui run`: every step from the images to the report."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 from tomogui.batch.numbering import parse_range
 from tomogui.batch.series import Report, RunSettings
 from tomogui.core.durations import time_step
-from tomogui.core.errors import TomoguiError, TomoguiWarning
+from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.jobs import Job, Step, finish, relayed
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.experiment.memory import Record, fingerprint, save_records
@@ -112,13 +111,12 @@ class _Chain:
         try:
             report = yield from self._batch("particles", "tracks", "frames", self._frames, job)
         except TomoguiError as error:
-            if is_optional and TOO_FAR_APART in str(error):
+            if is_optional and error.finding.kind in TOO_FAR_APART:
                 return None
             raise
-        notes = (" ".join([each.error, *each.warnings]) for each in report.outcomes)
-        if not is_optional or 2 * sum(TOO_FAR_APART in text for text in notes) <= len(
-            self._numbers
-        ):
+        found = ((each.failure, *each.findings) for each in report.outcomes)
+        lost = sum(any(f and f.kind in TOO_FAR_APART for f in own) for own in found)
+        if not is_optional or 2 * lost <= len(self._numbers):
             return report
         del self.records["tracks"]
         for path in result_files(self._out):
@@ -236,8 +234,7 @@ def process(
     run = RunSettings.parse({"workers": workers, "scheduler": scheduler, "overwrite": overwrite})
     timed = with_time_step(loaded(experiment), dt)
     done = finish(processing(timed, Path(out), frames, ProcessSettings.parse(settings), run))
-    for text in (text for verdict in done.verdicts for text in verdict.warnings):
-        warnings.warn(text, TomoguiWarning, stacklevel=2)
+    warn_about(finding for verdict in done.verdicts for finding in verdict.findings)
     return done
 
 

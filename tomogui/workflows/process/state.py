@@ -1,10 +1,11 @@
 """`process.json`: what a run was asked for, and its verdicts so far."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, PlainSerializer, PlainValidator
 
+from tomogui.core.findings import UNCLASSIFIED, Finding
 from tomogui.formats.atomic import write_text
 from tomogui.workflows.process.verdicts import Verdict
 
@@ -15,12 +16,26 @@ Inputs = dict[str, str | bool | float | None]
 """The fingerprint of an experiment, and the settings that shape a run's results."""
 
 
+def _to_json(verdict: Verdict) -> dict[str, Any]:
+    return vars(verdict) | {"findings": [finding.to_json() for finding in verdict.findings]}
+
+
+def _from_json(stored: Any) -> Verdict:
+    if isinstance(stored, Verdict):
+        return stored
+    found = [UNCLASSIFIED(text=str(text)) for text in stored.get("warnings", ())]  # release 0.2
+    found += map(Finding.from_json, stored.get("findings", ()))
+    if stored["level"] not in ("good", "warning", "skipped"):
+        raise ValueError("unknown level")
+    return Verdict(str(stored["stage"]), stored["level"], str(stored["text"]), tuple(found))
+
+
 class RunState(BaseModel):
     """A run may be resumed from its original experiment, or from the processed one."""
 
     format: Literal[1] = 1
     inputs: list[Inputs] = Field(min_length=1)
-    verdicts: list[Verdict]
+    verdicts: list[Annotated[Verdict, PlainValidator(_from_json), PlainSerializer(_to_json)]]
     disparity: float | None
     """In pixels, where self-calibration has measured it."""
 
@@ -30,7 +45,7 @@ def read_state(folder: Path) -> RunState | None:
     try:
         with (folder / _FILE).open("rb") as file:
             return RunState.model_validate_json(file.read(_MOST_BYTES))
-    except (OSError, ValidationError):
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
 
 

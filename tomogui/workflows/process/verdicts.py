@@ -1,10 +1,11 @@
 """The steps of a run, and what each says of its outcome."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, TypeVar
 
+from tomogui.core.findings import Finding, HasFindings, gravest_first
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.memory import Record
@@ -22,14 +23,21 @@ STAGES = {
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(HasFindings):
     """The outcome of one of `STAGES`, in a sentence or two."""
 
     stage: str
     level: Literal["good", "warning", "skipped"]
     text: str
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     """What deserves a look, each said once however many frames it concerns."""
+
+    @staticmethod
+    def of(stage: str, text: str, findings: Iterable[Finding]) -> "Verdict":
+        """Return the verdict on a step that ran. It is good unless a finding casts a doubt."""
+        found = tuple(gravest_first(findings))
+        is_good = all(each.severity == "note" for each in found)
+        return Verdict(stage, "good" if is_good else "warning", text, found)
 
 
 @dataclass(frozen=True)

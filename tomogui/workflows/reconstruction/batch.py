@@ -9,16 +9,17 @@ from typing import Any, ClassVar
 
 from tomogui.batch.numbering import parse_range
 from tomogui.batch.series import (
+    FindingStep,
     Outcome,
     OutdatedError,
     Report,
     RunSettings,
-    WarningStep,
     check_run,
     run_series,
     warn_of,
 )
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment, loaded
@@ -71,14 +72,14 @@ class _Frames:
             keep_recording(learnt, path.parent)
             self.has_saved = True
         write_frame_file(result, path, origin)
-        return Outcome(number, "done", read_summary(path).quality, result.warnings)
+        return Outcome(number, "done", read_summary(path).quality, result.findings)
 
     def inspect(self, number: int, path: Path) -> Outcome:
         summary = read_summary(path)
         if "track" in summary.origin:
             raise OutdatedError(f"{path} holds tracks, which `reconstruct` would not continue.")
         check_up_to_date(summary, path, self.experiment, self.origins, self.learnt)
-        return Outcome(number, "kept", summary.quality, summary.warnings)
+        return Outcome(number, "kept", summary.quality, summary.findings)
 
 
 def check_up_to_date(
@@ -125,7 +126,7 @@ def reconstruction_batch(
             yield from remote.connecting()
             run = RunSettings(overwrite=run.overwrite)
         report = yield from run_series(series, numbers, folder, run, series.prepared)
-    return replace(report, warnings=(*notes, *report.warnings))
+    return replace(report, findings=(*notes, *report.findings))
 
 
 def _is_split(experiment: Experiment, frames: int, run: RunSettings, asked: bool | None) -> bool:
@@ -141,13 +142,13 @@ def _is_split(experiment: Experiment, frames: int, run: RunSettings, asked: bool
     return is_possible and (frames == 1 if asked is None else asked)
 
 
-def warning_of_faults(experiment: Experiment) -> Job[list[str]]:
+def warning_of_faults(experiment: Experiment) -> Job[list[Finding]]:
     """Diagnose a recording before a batch, tell of each finding in a step, and return them."""
     if experiment.frame_count == 1:  # The frame's own check does the same, and only if need be.
         return []
     found = yield from diagnose(experiment, thorough=False)
-    yield from (WarningStep("Checking the recording", text=each.message) for each in found)
-    return [each.message for each in found]
+    yield from (FindingStep("Checking the recording", finding=each) for each in found)
+    return found
 
 
 def reconstruct_batch(

@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogui.cameras.geometry import sees
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.jobs import finish
 from tomogui.core.limits import require_memory
 from tomogui.experiment import findings
@@ -14,8 +15,16 @@ from tomogui.frame_solvers import choice
 from tomogui.images.view import View
 from tomogui.projection.pruning import fewest_views
 
-DISAGREEMENT = "The cameras disagree by"
-"""How the warning of a disparity begins."""
+DISAGREEMENT = FindingKind(
+    "disagreement",
+    "The cameras disagree by {pixels:.1f} px, and particles may be lost above {tolerable} px. "
+    "{first}Correct them with `tomogui refine-calibration`, or the window's Refine step.",
+)
+BLANK_IMAGE = FindingKind(
+    "blank_image",
+    "The image of camera {cameras} is blank: no particle stands out of the noise, so {outcome}. "
+    "Check the files, the crop and the mask.",
+)
 
 _PROCESS_BYTES = 2e8
 _PROBES = 24  # along each axis of the box
@@ -31,7 +40,7 @@ def estimate_memory(experiment: Experiment) -> float:
 def check_experiment(experiment: Experiment, processes: int = 1) -> None:
     """Refuse a box that the cameras do not see, or frames that `processes` cannot fit at once."""
     if in_metres := findings.box_in_other_units(experiment):
-        raise TomoguiError(f"volume: {in_metres.message}", "volume")
+        raise TomoguiError(in_metres.taken_from("volume"), "volume")
     grid = experiment.grid
     axes = np.linspace(grid.low, grid.high, _PROBES).T
     probes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
@@ -60,14 +69,14 @@ def is_blank(views: Sequence[View]) -> bool:
 
 def remarks_on(
     experiment: Experiment, views: Sequence[View], frame: int
-) -> tuple[list[str], float | None]:
-    """Return warnings about a frame's images, and the cameras' disagreement where it shows.
+) -> tuple[list[Finding], float | None]:
+    """Return findings about a frame's images, and the cameras' disagreement where it shows.
 
     Cameras that agree cost one quick test. Otherwise the recording is diagnosed, once.
     """
     from tomogui.cameras.disagreement import TOLERABLE, disagreement
 
-    blank = [str(number) for number, view in enumerate(views, 1) if not view.brightness]
+    blank = [camera for camera, view in enumerate(views) if not view.brightness]
     pixels = None if blank else disagreement(experiment.cameras, views, experiment.grid)
     is_off = pixels is not None and pixels > TOLERABLE
     own = [findings.repeat_finding(experiment, frame)]
@@ -76,28 +85,21 @@ def remarks_on(
     if not experiment.diagnosis:
         own += [*findings.file_findings(experiment), findings.order_finding(experiment)]
         own.append(findings.calibration_in_metres(experiment))
-    causes = [*(experiment.diagnosis[-1].warnings if experiment.diagnosis else ())]
-    remarks = causes + [each.message for each in own if each]
+    remarks = [*(experiment.diagnosis[-1].findings if experiment.diagnosis else ())]
+    remarks += filter(None, own)
     if blank:
         outcome = "the result is empty" if is_blank(views) else "it is left out"
-        remarks.append(
-            f"The image of camera {', '.join(blank)} is blank: no particle stands out of the "
-            f"noise, so {outcome}. Check the files, the crop and the mask."
-        )
+        remarks.append(BLANK_IMAGE(frames=[frame], cameras=blank, outcome=outcome))
     elif is_off:
         # Self-calibration would only hide a late or swapped camera.
         first = "Mend the other faults first. " * bool(remarks)
-        remarks.append(
-            f"{DISAGREEMENT} {pixels:.1f} px, and particles may be lost above {TOLERABLE} "
-            f"px. {first}Correct them with `tomogui refine-calibration`, or the window's Refine "
-            "step."
-        )
+        remarks.append(DISAGREEMENT(pixels=pixels, tolerable=TOLERABLE, first=first))
     return list(dict.fromkeys(remarks)), pixels
 
 
 def _cause_of_doubt(
     experiment: Experiment, views: Sequence[View], frame: int, is_off: bool
-) -> findings.Finding | None:
+) -> Finding | None:
     """Have the recording diagnosed if need be, and return a fault that this frame alone has."""
     from tomogui.workflows.reconstruction import diagnosis
 

@@ -23,10 +23,10 @@ from tomogui.cameras.mixups import (
 )
 from tomogui.cameras.refinement.peaks import Peaks, find_peaks
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding, FindingKind, Remedy
 from tomogui.core.jit import in_threads
 from tomogui.core.jobs import Job, Step
 from tomogui.experiment import findings
-from tomogui.experiment.findings import Finding
 from tomogui.experiment.loading import Diagnosis, Experiment
 from tomogui.experiment.settings import Source
 from tomogui.experiment.views import load_views
@@ -35,6 +35,18 @@ from tomogui.images.view import View
 
 _MOST_SEARCHED = 200  # frames, for repeats; a batch looks at every frame that it computes
 _FRAMES_TRIED = 5
+
+SWAPPED = FindingKind("swapped_cameras", "{cause} {advice}", "error", "Cameras swapped")
+TURNED = FindingKind("turned_camera", "{cause} {advice}", "error", "Turned or mirrored")
+LATE = FindingKind("late_camera", "{cause} {advice}", "error", "Out of step")
+FALLS_OUT_OF_STEP = FindingKind(
+    "falls_out_of_step",
+    "From frame {since} on: {cause} An exposure was lost or repeated there. Process the frames "
+    "before it as they are, and the rest apart. For those: {advice}",
+    "error",
+    "Out of step",
+)
+LATE_ONCE = FindingKind("late_in_one_frame", "In this frame, unlike others: {cause}")
 
 PeaksOf = Callable[[int], Peaks | None]
 
@@ -50,7 +62,7 @@ def diagnose(experiment: Experiment, thorough: bool = True) -> Job[list[Finding]
     lasting += filter(None, [findings.order_finding(experiment)])
     fault, is_confirmed = yield from _of_images(experiment, thorough)
     lasting += filter(None, [fault])
-    experiment.diagnosis.append(Diagnosis(tuple(each.message for each in lasting), is_confirmed))
+    experiment.diagnosis.append(Diagnosis(tuple(lasting), is_confirmed))
     found = [*lasting, findings.gap_finding(experiment)]
     frames = range(1, min(experiment.frame_count, _MOST_SEARCHED) if thorough else 0)
     for frame in frames:
@@ -74,7 +86,8 @@ def diagnose_frame(experiment: Experiment, frame: int) -> Job[Finding | None]:
     given = agreement_of(test)
     if given.is_sure and not agreement_of(test, mixup.assignment).is_sharper_than(given):
         return None  # merely displaced, as by a vibration
-    return Finding("late", f"In this frame, unlike others: {_in_words(experiment, mixup)[0]}")
+    cameras, cause = changed_cameras(mixup.assignment), _in_words(experiment, mixup)[0]
+    return LATE_ONCE(frames=[frame], cameras=cameras, cause=cause)
 
 
 def _of_images(experiment: Experiment, thorough: bool) -> Job[tuple[Finding | None, bool]]:
@@ -169,21 +182,22 @@ def _is_spoilt_by(test: AgreementTest, assignment: Assignment) -> bool:
 
 
 def _as_finding(experiment: Experiment, mixup: Mixup, since: int | None) -> Finding:
-    cause, remedy = _in_words(experiment, mixup)
+    cause, advice = _in_words(experiment, mixup)
+    cameras = changed_cameras(mixup.assignment)
     if since is not None:
-        return Finding(
-            "late",
-            f"From frame {since} on: {cause} An exposure was lost or repeated there. Process the "
-            f"frames before it as they are, and the rest apart. For those: {remedy}",
+        frames = range(since, experiment.frame_count)
+        return FALLS_OUT_OF_STEP(
+            frames=frames, cameras=cameras, since=since, cause=cause, advice=advice
         )
+    kind, label = TURNED, "Turn or mirror the images"
+    if any(choice.images != camera for camera, choice in enumerate(mixup.assignment)):
+        kind, label = SWAPPED, "Exchange the images"
+    elif has_offsets(mixup.assignment):
+        kind, label = LATE, "Set the frame offset"
     tables = experiment.settings.tables()["cameras"]
     mended = [_mended(experiment, tables, *each) for each in enumerate(mixup.assignment)]
-    message, change = f"{cause} {remedy}", {"cameras": mended}
-    if any(choice.images != camera for camera, choice in enumerate(mixup.assignment)):
-        return Finding("swapped", message, change, "Exchange the images")
-    if has_offsets(mixup.assignment):
-        return Finding("late", message, change, "Set the frame offset")
-    return Finding("orientation", message, change, "Turn or mirror the images")
+    remedy = Remedy(label, {"cameras": mended})
+    return kind(cameras=cameras, remedy=remedy, cause=cause, advice=advice)
 
 
 def _mended(

@@ -1,6 +1,5 @@
 """One frame of an experiment in, its particles and volume out."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import replace
 from os import PathLike
@@ -11,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tomogui.core.errors import TomoguiWarning
+from tomogui.core.errors import warn_about
+from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.instant import Instant
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.precompile import expect_jobs
@@ -27,6 +27,10 @@ from tomogui.workflows.reconstruction.learning import learning, planned_recordin
 
 if TYPE_CHECKING:
     from tomogui.synthetic.quality import TruthScorer
+
+NO_PARTICLES = FindingKind(
+    "no_particles", "No particle was found. Check the box, the calibrations and their order."
+)
 
 
 def reconstruct(
@@ -64,8 +68,7 @@ def reconstruct(
     experiment = with_solver(loaded(experiment), solver, iterations)
     check_experiment(experiment)
     result = finish(Reconstruction(experiment, frame).run())
-    for message in result.warnings:
-        warnings.warn(message, TomoguiWarning, stacklevel=2)
+    warn_about(result.findings)
     return result
 
 
@@ -119,7 +122,7 @@ class Reconstruction:
         self._solver: FrameSolver | None = None
         self._scorer: TruthScorer | None = None
         self._history: defaultdict[str, list[float]] = defaultdict(list)
-        self._remarks: list[str] = []
+        self._remarks: list[Finding] = []
         self._disagreement: float | None = None
         self._instant: Instant | None = None
         self._seconds = 0.0
@@ -186,11 +189,11 @@ class Reconstruction:
         for camera, image in zip(self._lit_cameras(), solution.reprojected, strict=False):
             reprojected[camera] = image
         names = dict.fromkeys(["iteration", "seconds", "residual", "correlation", *self._history])
-        remarks = [*self._remarks, *solution.warnings]
+        remarks = [*self._remarks, *solution.findings]
         if solution.explains_disparity:
-            remarks = [text for text in remarks if not text.startswith(DISAGREEMENT)]
+            remarks = [each for each in remarks if each.kind != DISAGREEMENT]
         if stopped and not remarks and not len(particles):
-            remarks = ["No particle was found. Check the box, the calibrations and their order."]
+            remarks = [NO_PARTICLES()]
         return Result(
             particles,
             volume,
@@ -199,12 +202,13 @@ class Reconstruction:
             stopped=stopped,
             scores=self._scorer.score(particles, volume) if self._scorer and stopped else {},
             measured=self._measured() | dict(solution.measured),
-            warnings=tuple(remarks),
+            findings=tuple(remarks),
             settings=self._experiment.settings.model_dump(mode="json"),
             recorded=tuple(view.light for view in self._views),
             reprojected=tuple(reprojected),
             uncertainty=solution.uncertainty,
             ghost_share=solution.ghost_share,
+            missed_share=solution.missed_share,
             instant=self._instant,
             optics=solution.optics,
         )
