@@ -72,7 +72,10 @@ def is_message(node):
 def reads_wording(node):
     """Tell whether a message is searched, compared, cut up, or given to a regular expression."""
     if isinstance(node, ast.Compare):
-        return any(map(is_message, [node.left, *node.comparators]))
+        sides = [node.left, *node.comparators]
+        has_words = any(isinstance(getattr(each, "value", 0), str) for each in sides)
+        is_search = isinstance(node.ops[0], ast.In | ast.NotIn)
+        return (has_words or is_search) and any(map(is_message, sides))
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
         return False
     if getattr(node.func.value, "id", "") == "re":

@@ -7,6 +7,7 @@ import pytest
 
 import tomogui
 from tests.velocity.flows import GRID, as_result, particle_frames, rms_error, write_frames
+from tomogui.core.findings import UNCLASSIFIED
 from tomogui.core.instant import Instant
 
 
@@ -164,7 +165,7 @@ def test_exposures_of_different_pairs_are_refused(command, tmp_path, out, instan
 
 def test_the_experiments_dt_serves_and_the_frames_doubts_are_inherited(command, tmp_path, out):
     pair, instants = particle_frames(density=1.5), [Instant(n, clock_interval=0.25) for n in (0, 1)]
-    others = {"settings": {"dt": 0.5}, "warnings": ("The cameras disagree.",)}
+    others = {"settings": {"dt": 0.5}, "findings": (UNCLASSIFIED(text="The cameras disagree."),)}
     frames = write_timed(tmp_path / "frames", pair, instants, **others)
     assert command("velocity", frames, "--out", out).code == 0
     (field,) = fields_of(out)
