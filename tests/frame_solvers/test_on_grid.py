@@ -118,13 +118,14 @@ def test_exact_pruning_keeps_the_truth_and_fewer_than_no_pruning(model):
     assert norm(np.subtract(exact.reprojected(), images)) < 0.02 * norm(images)
     assert whole.measured["positions"] == GRID.count * MODELS[model].subdivision ** 3
     assert exact.measured["positions"] < whole.measured["positions"] / 5
-    assert not exact.warnings
+    assert not exact.findings
 
 
 def test_exact_pruning_of_noisy_images_warns():
     views = [replace(view, light=view.light - 10) for view in views_of()]
     assert (
-        "'threshold'" in solved("smart", views, {"name": "hybrid", "pruning": "exact"}).warnings[0]
+        "'threshold'"
+        in solved("smart", views, {"name": "hybrid", "pruning": "exact"}).findings[0].message
     )
 
 
@@ -140,7 +141,7 @@ def test_a_run_says_why_it_stopped():
     assert solved("sirt", tolerance=0.05).stopped == "converged"
     diverged = solved("sirt", relaxation=9, nonnegative=False)
     assert diverged.stopped == "diverged"
-    assert "diverged" in diverged.warnings[0]
+    assert "diverged" in diverged.findings[0].message
     assert np.isfinite(diverged.volume().dense()).all()
 
 
