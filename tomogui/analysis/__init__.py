@@ -1,0 +1,1 @@
+"""From tracks and fields to what a paper shows: profiles, probes, spectra and modes."""

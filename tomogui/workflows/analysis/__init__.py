@@ -1,0 +1,1 @@
+"""Analyses of a folder of tracks or fields, and their figures."""
