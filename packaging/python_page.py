@@ -29,6 +29,9 @@ _PAGES = {
     "velocity.md": ["measure_velocity", "velocity_batch", "velocity_statistics"],
     "pressure.md": ["assimilate"],
     "process.md": ["process"],
+    "analysis.md": [
+        *("profile", "probe", "modes", "phase_averages", "lagrangian", "save_figure", "load_fields")
+    ],
     "pictures.md": ["save_picture"],
     "results.md": ["save_result", "load_result", "save_velocity", "load_velocity", "export"],
     "synthetic.md": ["synthesize", "study"],

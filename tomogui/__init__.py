@@ -43,6 +43,13 @@ _HOMES = {
     "preview_slab": "workflows.reconstruction.preview",
     "load_tracks": "workflows.flow.tracks",
     "track_statistics": "workflows.flow.tracks",
+    "profile": "workflows.analysis.profiles",
+    "probe": "workflows.analysis.probes",
+    "lagrangian": "workflows.analysis.along_tracks",
+    "modes": "workflows.analysis.pod",
+    "phase_averages": "workflows.analysis.phases",
+    "save_figure": "workflows.analysis.figures",
+    "load_fields": "workflows.analysis.sources",
     "load_result": "formats.frame_file",
 }
 

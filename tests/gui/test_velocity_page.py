@@ -133,5 +133,6 @@ def test_a_saved_slice_names_its_quantity_plane_and_arrows(measured, user, tmp_p
     user.type(view.arrow_scale, 2)
     assert view.key.length() == pytest.approx(2 * before)
     view.image.export(tmp_path / "slice.svg")
+    user.settle()
     saved = (tmp_path / "slice.svg").read_text(encoding="utf-8")
     assert all(words in saved for words in ("Speed", "z = ", "pair 0", f"{view.key.speed:g} mm/s"))

@@ -91,5 +91,7 @@ class AboutAxis:
         a, b = ((points - self.origin) @ each for each in (first, second))
         angle = np.arctan2(b, a)
         outward = np.outer(np.cos(angle), first) + np.outer(np.sin(angle), second)
-        axes = np.stack([np.broadcast_to(axial, outward.shape), outward, np.cross(axial, outward)], 1)
+        axes = np.stack(
+            [np.broadcast_to(axial, outward.shape), outward, np.cross(axial, outward)], 1
+        )
         return Placed(np.hypot(a, b), np.c_[line.height(points), angle], axes)

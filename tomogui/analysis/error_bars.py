@@ -11,10 +11,10 @@ tiles shows those, so it is added, fading as (7τ/T)² for longer recordings. It
 the fluctuation, so a steady flow that varies from tile to tile gets no error from that.
 """
 
+import math
 from itertools import product
 
 import numpy as np
-from scipy import fft, special
 
 from tomogui.core.arrays import Array, Doubles
 
@@ -28,7 +28,7 @@ _FEWEST_BLOCKS = 3
 _COEFFICIENTS = 24
 _TIMES = np.geomspace(0.5, 3, 6)
 _WHITE_SHARES = (0.01, 0.1, 1, 10)
-_TAIL = special.erfc(np.sqrt(2))  # beyond two standard deviations
+_TAIL = math.erfc(math.sqrt(2))  # beyond two standard deviations
 
 
 def correlation_time(deviations: Array) -> float:
@@ -47,6 +47,8 @@ def correlation_time(deviations: Array) -> float:
 
 def error_of_mean(deviations: Array, time: float) -> Doubles:
     """Return one standard error of the means of (blocks, …) series, given less those means."""
+    from scipy import fft, special
+
     count = len(deviations)
     if count < _FEWEST_BLOCKS:
         return np.full(deviations.shape[1:], np.nan)
@@ -78,6 +80,8 @@ def error_of_frozen_eddies(tile_means: Array, fluctuation: Array, spans: float) 
 
     `tile_means` is (TILES, TILES, …), less the mean, and `fluctuation` is a tile's RMS in time.
     """
+    from scipy import fft
+
     lowest = fft.dctn(tile_means, norm="ortho", axes=(0, 1))[(0, 1, 1), (1, 0, 1)] / TILES
     spread = np.minimum(np.sqrt(np.square(lowest).mean(axis=0)), fluctuation)
     return np.asarray(spread * min(1, (SHORT_RECORDING / spans) ** 2))

@@ -61,7 +61,9 @@ def section_of(field: VelocityField, plane: Plane, radius: float | None) -> Surf
     radii = (np.arange(rings) + 0.5) * radius / rings
     points = plane.point + (radii[:, None, None] * _circle(plane, 4 * rings)).reshape(-1, 3)
     areas = np.repeat(2 * np.pi * radii * radius / rings / (4 * rings), 4 * rings)
-    return SurfaceSamples(points, np.tile(plane.normal, (len(areas), 1)), areas, areas.astype(int) * 0)
+    return SurfaceSamples(
+        points, np.tile(plane.normal, (len(areas), 1)), areas, areas.astype(int) * 0
+    )
 
 
 def circulation(field: VelocityField, plane: Plane, radius: float) -> float:

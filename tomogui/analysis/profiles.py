@@ -35,7 +35,9 @@ class VelocitySamples(NamedTuple):
 class ProfileSums:
     """The sums of `instants` instants in the bins between `edges`. `outline` spans the region."""
 
-    def __init__(self, coordinate: Coordinate, edges: Doubles, outline: Array, instants: int) -> None:
+    def __init__(
+        self, coordinate: Coordinate, edges: Doubles, outline: Array, instants: int
+    ) -> None:
         self.coordinate, self.edges, self.instants = coordinate, edges, instants
         self.centres = (edges[:-1] + edges[1:]) / 2
         across = coordinate.place(outline).across

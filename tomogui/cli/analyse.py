@@ -57,7 +57,9 @@ def profile(
         return run_with_progress(profiling(folder, frames, ProfileSettings.parse(values)))
 
     options = {"along": along, "step": step, "viscosity": viscosity}
-    _tabulate(analyse, folders, out, settings, plot=plot, width=width, font_size=font_size, **options)
+    _tabulate(
+        analyse, folders, out, settings, plot=plot, width=width, font_size=font_size, **options
+    )
 
 
 def probe(

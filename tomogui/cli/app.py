@@ -24,6 +24,7 @@ _COMMAND_MODULES: list[str] = [
     "velocity",
     "assimilate",
     "statistics",
+    "analyse",
     "picture",
     "export",
     "importing",

@@ -16,7 +16,8 @@ def export(
     out: Annotated[
         Path,
         typer.Argument(
-            metavar="OUT", help="Ends in .vti, .tif, .csv, .mat or .dat; for tracks, .vtp too."
+            metavar="OUT",
+            help="Ends in .vti, .tif, .csv, .mat or .dat; .vtp for tracks; .pvd or .nc for a series.",
         ),
     ],
     pairs: Annotated[
@@ -32,7 +33,8 @@ def export(
         ),
     ] = "",
     frames: Annotated[
-        str, typer.Option(metavar="A:B", help="For tracks: frames A to B-1. Default: all.")
+        str,
+        typer.Option(metavar="A:B", help="For tracks or a series: frames A to B-1. Default: all."),
     ] = "",
 ) -> None:
     """Convert a result for ParaView, ImageJ, a spreadsheet, MATLAB or Tecplot.

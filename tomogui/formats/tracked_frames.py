@@ -9,6 +9,7 @@ from typing import Protocol
 import h5py
 import numpy as np
 
+from tomogui.analysis.profiles import VelocitySamples
 from tomogui.core.errors import TomoguiError
 from tomogui.formats import frame_file, hdf5
 from tomogui.tracking.table import Tracks
@@ -112,6 +113,18 @@ def read_tracks(path: Path, frame: int) -> Tracks:
             intensity=particles[:, 3],
             **vectors,
         )
+
+
+def read_velocity_samples(path: Path) -> VelocitySamples:
+    """Return the velocities in the file of one frame, with their places and their errors."""
+    with hdf5.open_file(path, frame_file.KIND, frame_file.FORMAT) as file:
+        _require_tracks(file, path)
+        position = hdf5.read_array(file, "particles", (None, 4))[:, :3]
+        errors = (
+            hdf5.read_array(file, name, position.shape) if name in file else None
+            for name in ("velocity_uncertainty", "uncertainty")
+        )
+        return VelocitySamples(position, hdf5.read_array(file, "velocity", position.shape), *errors)
 
 
 def _row_count(path: Path) -> int:

@@ -70,6 +70,8 @@ PAGES = {entry.key: entry for entry in (
               "window.md#browse", "Ctrl+B", "Results"),
     PageEntry("flow", "Flow in 3-D", "vortex", "Tracks, vortices, streamlines and vectors.",
               "pictures.md", "Ctrl+D", "Results"),
+    PageEntry("analyse", "Analyse", "profile", "Profiles, probes, spectra and modes, as figures.",
+              "analysis.md", "Ctrl+L", "Results"),
     PageEntry("synthetic", "Synthetic data", "sparkle", "Make images with a known truth.",
               "synthetic.md", "Ctrl+8", "Tools"),
     PageEntry("studies", "Studies", "chart", "Compare solvers on synthetic scenes.",

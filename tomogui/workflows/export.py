@@ -37,6 +37,7 @@ from tomogui.optical.model import OpticalModel
 from tomogui.optical.result import OpticalResult
 from tomogui.tracking.table import Tracks
 from tomogui.velocity.field import VelocityField
+from tomogui.workflows.export_series import SERIES_FORMATS, exporting_series
 from tomogui.workflows.flow.tracks import tracked_frames
 
 EXPORT_FORMATS = {
@@ -79,7 +80,7 @@ def exporting(source: Source, out: Path, pairs: bool = False) -> Job[list[Path]]
     if suffix not in (*_LATTICE_WRITERS, *_OTHER_WRITERS):
         raise TomoguiError(
             f"{out}: the extension '{out.suffix}' names no format. "
-            f"End the name in one of: {', '.join(EXPORT_FORMATS)}."
+            f"End the name in one of: {', '.join(EXPORT_FORMATS | SERIES_FORMATS)}."
             + " For the tracks of a folder, add --tracks."
             * (suffix in TRACK_FORMATS)
         )
@@ -145,8 +146,11 @@ def exporting_as_asked(
 ) -> Job[list[Path]]:
     """Return the job for the options of `export`, unless they contradict each other."""
     if not (tracks or layout or isinstance(source, Tracks)):
+        if out.suffix.lower() in SERIES_FORMATS and not pairs:
+            return exporting_series(source, out, frames)
         if frames:
-            raise TomoguiError("frames: chooses among tracks. Add --tracks, or drop it.", "frames")
+            message = "frames: chooses among tracks, or for a series. Add --tracks, or drop it."
+            raise TomoguiError(message, "frames")
         return exporting(source, out, pairs)
     if pairs:
         raise TomoguiError("pairs and tracks cannot be exported together. Ask for one of them.")
@@ -172,7 +176,8 @@ def export(
         A result in memory, a result file, or a folder of them.
     out : path
         Its extension is the format: .vti, .tif, .csv, .mat or .dat, and for tracks .vtp, .csv,
-        .mat or .dat. Lengths are in mm and times in s; pressure is in Pa if the density is known.
+        .mat or .dat. A folder of fields makes one series in time as .pvd or .nc. Lengths are in mm
+        and times in s; pressure is in Pa if the density is known.
     pairs : bool
         Write a field's pairs of particles, and not its vectors.
     tracks : bool
@@ -180,7 +185,7 @@ def export(
     layout : {"trackpy", "myptv", "openptv"}, optional
         Write tracks as that program does. For OpenPTV, `out` is a folder.
     frames : str or sequence of int, optional
-        For the tracks of a folder: "A:B" for frames A to B-1, or a list.
+        For tracks or a series: "A:B" for frames A to B-1, or a list.
 
     Returns
     -------

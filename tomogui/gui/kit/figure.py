@@ -9,15 +9,26 @@ import pyqtgraph as pg
 from PySide6.QtCore import QPoint, QRect, QRectF, Qt
 from PySide6.QtGui import QColor, QImage, QPainter
 from PySide6.QtSvg import QSvgGenerator
-from PySide6.QtWidgets import QFrame, QWidget
+from PySide6.QtWidgets import QFrame, QMenu, QWidget, QWidgetAction
 
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.atomic import atomic_path
+from tomogui.formats.journal_figures import FigureSize
 from tomogui.gui.kit import dialogs
+from tomogui.gui.kit.figure_size import FigureSizeForm, figure_size
 from tomogui.gui.kit.maximise import Maximiser
 from tomogui.gui.kit.task import Task
 from tomogui.gui.kit.theme import colors, theme
-from tomogui.gui.kit.widgets import ElidedLabel, Hinted, Notice, column, row, set_tip, tool_button
+from tomogui.gui.kit.widgets import (
+    ElidedLabel,
+    Hinted,
+    Notice,
+    column,
+    holder,
+    row,
+    set_tip,
+    tool_button,
+)
 
 pg.setConfigOptions(imageAxisOrder="row-major", antialias=False)
 
@@ -81,9 +92,12 @@ class Figure(QFrame):
         raise NotImplementedError
 
     def export(self, path: Path) -> None:
-        """Write the picture as `.png` or `.svg`, or its numbers as `.csv`."""
+        """Write the picture as `.png`, `.svg` or, if it has axes, `.pdf`; or its numbers."""
         suffix = path.suffix.lower()
-        if suffix == ".csv":
+        if suffix in (".pdf", ".svg") and (draw := self._journal_writer()):
+            size = figure_size()
+            self._export.start(lambda: draw(path, size))
+        elif suffix == ".csv":
             write = self._table_writer()
             self._export.start(lambda: write(path))
         elif suffix in (".png", ".svg"):
@@ -105,6 +119,10 @@ class Figure(QFrame):
     def _table_writer(self) -> Callable[[Path], None]:
         """Return a function that writes the numbers now shown, from any thread."""
         raise NotImplementedError
+
+    def _journal_writer(self) -> Callable[[Path, FigureSize], None] | None:
+        """Return a function that draws what is now shown anew, from any thread, if there is one."""
+        return None
 
     def _restyle(self) -> None:
         self.drawing.update()
@@ -156,6 +174,8 @@ class Figure(QFrame):
 class AxesFigure(Figure):
     """A figure with two axes. `plot` is its pyqtgraph PlotItem, for items of your own."""
 
+    filters = f"PDF figure (*.pdf);;{Figure.filters}"
+
     def __init__(self, title: str, x_label: str, y_label: str, hint: str) -> None:
         self.view: Any = pg.PlotWidget(enableMenu=False)
         self.view.setFrameShape(QFrame.Shape.NoFrame)
@@ -164,6 +184,9 @@ class AxesFigure(Figure):
         self.plot.hideButtons()
         self.plot.layout.setContentsMargins(2, 8, 8, 2)
         self.set_labels(x_label, y_label)
+        set_tip(self.export_button, "Export the figure. Right-click for its size on the page.")
+        self.export_button.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
+        self.export_button.customContextMenuRequested.connect(self._offer_size)
         AxesFigure._restyle(self)
 
     def set_labels(self, x_label: str, y_label: str) -> None:
@@ -174,6 +197,14 @@ class AxesFigure(Figure):
 
     def fit(self) -> None:
         self.plot.enableAutoRange()
+
+    def _offer_size(self, position: QPoint) -> None:
+        menu = QMenu(self)
+        action = QWidgetAction(menu)
+        action.setDefaultWidget(holder(column(FigureSizeForm(), margin=8)))
+        menu.addAction(action)
+        menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        menu.popup(self.export_button.mapToGlobal(position))
 
     def _restyle(self) -> None:
         self.view.setBackground(colors().surface)

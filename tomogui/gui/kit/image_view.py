@@ -13,6 +13,7 @@ from PySide6.QtGui import QColor
 from PySide6.QtWidgets import QGraphicsRectItem
 
 from tomogui.core.arrays import Array
+from tomogui.formats.journal_figures import FigureSize, ImageChart, save_journal_image
 from tomogui.formats.tables import write_table
 from tomogui.gui.kit.color_menu import ColorMenu
 from tomogui.gui.kit.figure import AxesFigure, label_axis, style_axis
@@ -95,6 +96,9 @@ class ImageView(AxesFigure):
         self.bar.sigLevelsChanged.connect(self._bar_dragged)
         self._has_user_levels = False
         self._overlays: dict[str, Any] = {}
+        self._marks: dict[str, tuple[Array, str, str]] = {}
+        self.arrow_key: tuple[float, str] | None = None
+        """For a saved figure: a reference arrow's length along x, and what that stands for."""
         self._partners: list[ImageView] = []
         self.plot.vb.sigRangeChangedManually.connect(self._lead)
         self._levels = (0.0, 1.0)
@@ -170,6 +174,7 @@ class ImageView(AxesFigure):
         xy = xy[np.isfinite(xy).all(axis=1)]
         pen = pg.mkPen(resolve_color(color), width=1.2)
         self._overlay(name, pg.ScatterPlotItem(pos=xy, pen=pen, brush=None, symbol=symbol, size=9))
+        self._marks[name] = xy, resolve_color(color), symbol
 
     def set_lines(self, name: str, segments: ArrayLike, color: int | str = "#ffb020") -> None:
         """Draw (N, 2, 2) segments, replacing the overlay of this name."""
@@ -178,6 +183,7 @@ class ImageView(AxesFigure):
         is_few = len(ends) < 2000  # Wide lines are slow to paint.
         pen = pg.mkPen(resolve_color(color), width=1.5 if is_few else 1)
         self._overlay(name, pg.PlotCurveItem(*ends.T, pen=pen, connect="pairs", antialias=is_few))
+        self._marks[name] = ends, resolve_color(color), ""
 
     def set_dots(self, name: str, points: ArrayLike, color: str = "#ffb020") -> None:
         """Ring many (N, 2) positions, in a way that paints quickly. Rings grow with the zoom."""
@@ -188,6 +194,7 @@ class ImageView(AxesFigure):
 
     def remove(self, name: str) -> None:
         """Remove an overlay, if it is there."""
+        self._marks.pop(name, None)
         if name in self._overlays:
             self.plot.removeItem(self._overlays.pop(name))
 
@@ -278,6 +285,28 @@ class ImageView(AxesFigure):
     def _restyle(self) -> None:
         super()._restyle()
         style_axis(self.bar.axis)
+
+    def _journal_writer(self) -> Callable[[Path, FigureSize], None] | None:
+        if self.image is None:
+            return None
+        spans = zip(self.plot.vb.viewRange(), np.sort(np.reshape(self.extent, (2, 2))), strict=True)
+        (left, right), (low, high) = (np.clip(shown, *whole) for shown, whole in spans)
+        if left == right or low == high:  # The image has been dragged out of sight.
+            left, right, low, high = self.extent
+        chart = ImageChart(
+            self.title.text(),
+            self.x_label,
+            self.y_label,
+            self.image,
+            self.extent,
+            ((left, right), (high, low) if self.plot.vb.yInverted() else (low, high)),
+            color_table(self.colors.color_map),
+            self.bar.levels(),
+            self.unit,
+            list(self._marks.values()),
+            self.arrow_key,
+        )
+        return lambda path, size: save_journal_image(chart, path, size)
 
     def _table_writer(self) -> Callable[[Path], None]:
         image = np.zeros((0, 0)) if self.image is None else self.image

@@ -11,12 +11,15 @@ import pyqtgraph as pg
 from numpy.typing import ArrayLike
 from PySide6.QtGui import QColor, QResizeEvent
 
+from tomogui.formats import figures
 from tomogui.formats.figures import Chart
+from tomogui.formats.journal_figures import FigureSize, save_journal_chart
 from tomogui.formats.tables import write_table
 from tomogui.gui.kit.figure import AxesFigure
 from tomogui.gui.kit.theme import colors, resolve_color
 
 _LONGEST_NAME = 32
+_MOST_MARKS = 80
 _LINES_AROUND_THE_AXES = 7
 
 
@@ -33,13 +36,22 @@ class Curve:
     name: str
     x: ArrayLike
     y: ArrayLike
-    style: Literal["line", "points", "marked"] = "line"
+    style: Literal["line", "points", "marked", "guide"] = "line"
     color: int | str | None = None
     """A series number, a theme colour such as `error`, or `#rrggbb`; by default its position."""
     error: ArrayLike | None = None
     """Half the height of each error bar."""
     short: str = ""
     """What the legend calls it where the names of several curves would cover them."""
+
+
+def _curve_of(curve: figures.Curve) -> Curve:
+    if curve.style == "guide":
+        return Curve(curve.label, curve.x, curve.y, "guide", "muted")
+    if curve.style != "measured":
+        return Curve(curve.label, curve.x, curve.y)
+    style: Any = "marked" if len(curve.x) <= _MOST_MARKS else "line"
+    return Curve(curve.label, curve.x, curve.y, style, error=curve.spread)
 
 
 class LinePlot(AxesFigure):
@@ -57,7 +69,7 @@ class LinePlot(AxesFigure):
         self.series: list[Curve] = []
         self._items: list[Any] = []
         self._looks: list[tuple[object, ...]] = []
-        self._is_log = self._is_brief = False
+        self._is_log, self._is_brief = (False, False), False
         self._legend = self.plot.addLegend(verSpacing=-6)
         self.place_legend(legend)
         self.plot.showGrid(x=True, y=True, alpha=0.25)
@@ -71,7 +83,7 @@ class LinePlot(AxesFigure):
 
     def set_log(self, x: bool = False, y: bool = False) -> None:
         """Choose which axes are logarithmic."""
-        self._is_log = x or y
+        self._is_log = x, y
         self.plot.setLogMode(x=x, y=y)
 
     def set_series(self, series: Sequence[Curve]) -> None:
@@ -92,12 +104,12 @@ class LinePlot(AxesFigure):
 
     def set_chart(self, chart: Chart) -> None:
         """Show a chart that a command would save."""
-        self.set_title(chart.title)
+        self.set_title(chart.title or chart.note.replace("\n", ";  "))
         self.set_labels(chart.x_label, chart.y_label)
         self.set_log(chart.log_x, chart.log_y)
         # Left to itself, the axis would lay its label over numbers such as 2·10⁻³.
         self.plot.getAxis("left").setWidth(10 * self.fontMetrics().horizontalAdvance("0"))
-        self.set_series([Curve(each.label, each.x, each.y) for each in chart.curves])
+        self.set_series(list(map(_curve_of, chart.curves)))
 
     def clear(self) -> None:
         """Remove all curves."""
@@ -132,11 +144,12 @@ class LinePlot(AxesFigure):
 
     def _draw(self, series: Curve, color: str) -> list[Any]:
         x, y = np.asarray(series.x, float), np.asarray(series.y, float)
+        pen = pg.mkPen(color, dash=(5, 4)) if series.style == "guide" else pg.mkPen(color, width=2)
         items = [
             pg.PlotDataItem(
                 x,
                 y,
-                pen=None if series.style == "points" else pg.mkPen(color, width=2),
+                pen=None if series.style == "points" else pen,
                 symbol="o" if series.style in ("points", "marked") or len(x) == 1 else None,
                 symbolSize=6 if len(x) < 200 else 3,
                 symbolBrush=color,
@@ -145,9 +158,12 @@ class LinePlot(AxesFigure):
                 antialias=len(x) < 2000,
             )
         ]
-        if series.error is not None and not self._is_log:
-            height = 2 * np.nan_to_num(np.asarray(series.error, float))
-            items.append(pg.ErrorBarItem(x=x, y=y, height=height, pen=color))
+        if series.error is not None:  # As a curve, the bars follow logarithmic axes.
+            ends = y[:, None] + np.multiply.outer(np.asarray(series.error, float), (-1, 1))
+            ends = ends.clip(y[:, None] / 10) if self._is_log[1] else ends
+            known = np.isfinite(ends).all(axis=1)
+            bars = np.repeat(x[known], 2), ends[known].ravel()
+            items.append(pg.PlotDataItem(*bars, pen=color, connect="pairs"))
         return items
 
     def _restyle(self) -> None:
@@ -157,6 +173,22 @@ class LinePlot(AxesFigure):
         self._legend.setBrush(ground)
         self._legend.setLabelTextColor(colors().text)
         self._redraw()
+
+    def _journal_writer(self) -> Callable[[Path, FigureSize], None]:
+        styles: dict[str, Any] = {"points": "points", "guide": "guide"}
+        curves = [
+            figures.Curve(
+                each.name,
+                np.array(each.x, float),
+                np.array(each.y, float),
+                None if each.error is None else np.array(each.error, float),
+                styles.get(each.style, "measured"),
+            )
+            for each in self.series
+        ]
+        (log_x, log_y), labels = self._is_log, (self.x_label, self.y_label)
+        chart = Chart("", *labels, curves, log_y, log_x=log_x, note=self.title.text())
+        return lambda path, size: save_journal_chart(chart, path, size)
 
     def _table_writer(self) -> Callable[[Path], None]:
         header = ["series", self.x_label or "x", self.y_label or "y", "error"]

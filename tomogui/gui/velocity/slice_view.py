@@ -120,6 +120,14 @@ class SliceView(QWidget):
         self._offer({name: field.describe(name)[0] for name in field.quantities()})
         self._colour()
 
+    def point_at(self, across: float, up: float) -> Doubles:
+        """Return the point in mm that lies at these coordinates of the slice on show."""
+        assert self.field
+        order, axes = _PLANES[self.plane.currentText()], (self.field.x, self.field.y, self.field.z)
+        point = np.empty(3)
+        point[list(order)] = across, up, axes[order[2]][self.layer.value()]
+        return np.asarray(point.clip([at[0] for at in axes], [at[-1] for at in axes]))
+
     def _offer(self, labels: dict[str, str]) -> None:
         if list(labels) != [
             self.quantity.itemData(index) for index in range(self.quantity.count())
@@ -193,6 +201,8 @@ class SliceView(QWidget):
         vectors = np.stack(parts, axis=-1) * seconds
         valid = cut(field.valid.astype(np.float64)) > 0
         self.key.set_arrows(seconds * self.arrows.isChecked(), self._scale.fast, not valid.all())
+        length = self.key.seconds * self.key.speed
+        self.image.arrow_key = (length, f"{self.key.speed:g} mm/s") if length else None
         low, high = self.image.bar.levels()
         shares = np.clip(np.nan_to_num((cut(self._shown.values) - low) / (high - low)), 0, 1)
         behind = color_table(self.image.colors.color_map)[(255 * shares).astype(int)]

@@ -27,7 +27,9 @@ def following_tracks(folder: Path, frames: Frames, settings: LagrangianSettings)
         distribution = Distribution(spread := Spread())
         yield from reading(lambda _, rows: spread.add(rows.acceleration))
         if not spread.count:
-            raise TomoguiError(f"{folder}: no track there has an acceleration, as in double frames.")
+            raise TomoguiError(
+                f"{folder}: no track there has an acceleration, as in double frames."
+            )
         yield from reading(lambda _, rows: distribution.add(rows.acceleration))
         table = acceleration_table(distribution)
     else:

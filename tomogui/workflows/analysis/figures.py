@@ -10,7 +10,8 @@ import numpy as np
 from tomogui.analysis.table import Plot, Table
 from tomogui.core.errors import TomoguiError, suggestion
 from tomogui.core.settings import setting
-from tomogui.formats.figures import FIGURE_SUFFIXES, Chart, Curve, FigureSize, save_journal_chart
+from tomogui.formats.figures import Chart, Curve
+from tomogui.formats.journal_figures import FIGURE_SUFFIXES, FigureSize, save_journal_chart
 from tomogui.formats.tables import write_records
 
 Tables = Table | Sequence[Table] | Mapping[str, Table]

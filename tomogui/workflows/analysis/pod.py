@@ -6,28 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
-from tomogui.analysis.pod import InnerProducts, Slab, phases_of_pair, shapes_in
+from tomogui.analysis.pod import InnerProducts, Slab, shapes_in
 from tomogui.analysis.table import Plot, Table
 from tomogui.analysis.time_series import TimeSeries
 from tomogui.batch.numbering import series_files, series_path
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.errors import TomoguiError, warn_about
-from tomogui.core.findings import Finding, FindingKind, HasFindings
-from tomogui.core.jobs import Job, Step, finish, relayed
+from tomogui.core.findings import Finding, HasFindings
+from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.limits import require_memory
-from tomogui.formats.frame_file import read_summary
 from tomogui.formats.solids_file import read_solids, write_solids
 from tomogui.formats.velocity_file import read_velocity_summary, save_velocity
 from tomogui.formats.velocity_parts import read_planes
-from tomogui.tracking.statistics import default_spacing
 from tomogui.velocity.field import VelocityField
-from tomogui.velocity.statistics import Moments
-from tomogui.workflows.analysis import sources
 from tomogui.workflows.analysis.figures import save_figure
 from tomogui.workflows.analysis.probes import time_series
-from tomogui.workflows.analysis.settings import ModeSettings, PhaseSettings
+from tomogui.workflows.analysis.settings import ModeSettings
 from tomogui.workflows.analysis.sources import Fields, Folder, Frames
-from tomogui.workflows.flow.tracks import binning_tracks
 
 SLAB_BYTES = 2**29
 _PLOTTED_MODES = 4

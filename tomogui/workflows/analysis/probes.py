@@ -62,7 +62,9 @@ def probing(folder: Path, frames: Frames, settings: ProbeSettings) -> Job[TimeSe
     if (missing := np.isnan(next(iter(columns.values()))).mean()) == 1:
         raise TomoguiError(f"at: no field is valid for a probe at {place}. Choose another.", "at")
     series = time_series(fields, signals, f"At {place}", settings.dt)
-    found = [GAPS(share=missing)] * bool(missing > 0.1) + [PARTIAL_FLUX(share=share)] * (share < 0.99)
+    found = [GAPS(share=missing)] * bool(missing > 0.1) + [PARTIAL_FLUX(share=share)] * (
+        share < 0.99
+    )
     return replace(series, findings=(*found, *series.findings))
 
 

@@ -128,4 +128,6 @@ class LagrangianSettings(Region):
         "acceleration's distribution.",
         title="Measure",
     )
-    longest: int = setting(50, "The longest lag.", unit="frames", title="Longest lag", ge=1, le=9999)
+    longest: int = setting(
+        50, "The longest lag.", unit="frames", title="Longest lag", ge=1, le=9999
+    )
