@@ -13,6 +13,6 @@ validation:
 nav:
   - index.md
   - Starting: [install.md, tutorial-first.md, tutorial-own-data.md, planning.md, process.md, window.md, troubleshooting.md]
-  - From images to flow: [calibration.md, experiment.md, solids.md, batches.md, tracking.md, tracks.md, velocity.md, pressure.md, pictures.md]
+  - From images to flow: [calibration.md, experiment.md, solids.md, batches.md, tracking.md, tracks.md, velocity.md, pressure.md, analysis.md, pictures.md]
   - Solvers: [auto.md, solvers.md, methods.md, published.md, synthetic.md, optical.md, performance.md]
   - Reference: [python.md, reference.md, settings.md, results.md, formats.md, conventions.md, glossary.md, bibliography.md, architecture.md]

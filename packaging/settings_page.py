@@ -31,6 +31,8 @@ from tomogui.synthetic.settings import (
     SpotShape,
 )
 from tomogui.velocity.settings import AssimilationSettings, VelocitySettings
+from tomogui.workflows.analysis.figures import FigureSettings
+from tomogui.workflows.analysis.settings import LagrangianSettings, ProbeSettings, ProfileSettings
 from tomogui.workflows.calibration.calibrate import CalibrationSettings
 from tomogui.workflows.pictures.picture import Shot
 from tomogui.workflows.pictures.settings import PictureSettings
@@ -67,6 +69,10 @@ SECTIONS: list[tuple[str, str, Kind | Family]] = [
     ("## Velocity", "", VelocitySettings),
     ("## Assimilation", "", AssimilationSettings),
     ("## Process", "Options of `tomogui run`.", ProcessSettings),
+    ("## Profiles", "Of [`tomogui profile`](analysis.md).", ProfileSettings),
+    ("### Probes", "", ProbeSettings),
+    ("### Along tracks", "", LagrangianSettings),
+    ("### Figures", "", FigureSettings),
     ("## Pictures", "Options of `tomogui picture`: what it shows.", PictureSettings),
     ("### The view", "", Shot),
     (

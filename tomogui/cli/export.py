@@ -17,7 +17,7 @@ def export(
         Path,
         typer.Argument(
             metavar="OUT",
-            help="Ends in .vti, .tif, .csv, .mat or .dat; .vtp for tracks; .pvd or .nc for a series.",
+            help=".vti, .tif, .csv, .mat or .dat; .vtp for tracks; .pvd or .nc for a series.",
         ),
     ],
     pairs: Annotated[

@@ -40,8 +40,8 @@ def following_tracks(folder: Path, frames: Frames, settings: LagrangianSettings)
         table = sums.displacement() if is_spread else sums.autocorrelation()
         if len(table["lag"]) < 2:
             raise TomoguiError(
-                f"{folder}: fewer than {FEWEST_PAIRS} tracks there span two frames. Use more frames, "
-                "or a larger region."
+                f"{folder}: fewer than {FEWEST_PAIRS} tracks there span two frames. Use more "
+                "frames, or a larger region."
             )
     findings = yield from sources.inherited_findings(files)
     return replace(table, findings=findings, name=sources.run_name(folder))
