@@ -1,0 +1,1 @@
+"""Placing walls and bodies, and aligning the world to them."""
