@@ -1,12 +1,12 @@
 import numpy as np
 from PIL import Image
 
-from tomogui.formats.figures import Chart, Curve, save_charts
+from tomogui.formats.figures import Chart, ChartCurve, save_charts
 
 
 def test_charts_are_saved_with_their_labels_as_plain_text(tmp_path):
     x = np.arange(3.0)
-    curves = [Curve(r"$\bad{$", x, x + 1, x / 4), Curve("_second", x, 3 - x)]
+    curves = [ChartCurve(r"$\bad{$", x, x + 1, x / 4), ChartCurve("_second", x, 3 - x)]
     charts = [Chart("Left", "x", "y", curves, x_names="abc"), Chart("Right", "x", "y", curves)]
     save_charts(charts, tmp_path / "c.png", tmp_path / "c.svg")
     drawing = (tmp_path / "c.svg").read_text()

@@ -9,7 +9,7 @@ from tomogui.core.jobs import finish
 from tomogui.rendering import _raster
 from tomogui.rendering.annotations import room_for_box
 from tomogui.rendering.render import MOVING, STILL, Quality, rendering
-from tomogui.rendering.scene import ColorScale, Mesh, Scene, Tubes, color_table
+from tomogui.rendering.scene import ColorScale, Facets, Scene, Tubes, color_table
 from tomogui.rendering.viewpoint import Projection, Viewpoint
 
 BOX = np.array([[-1.0, -1, -1], [1, 1, 1]])
@@ -34,7 +34,7 @@ def ball(centre, radius, color):
 def wall(z, scale, value=0.0, is_lit=True):
     points = np.array([[-1, -1, z], [1, -1, z], [1, 1, z], [-1, 1, z]], float)
     triangles, normals = np.array([[0, 1, 2], [0, 2, 3]]), np.tile([0.0, 0, 1], (4, 1))
-    return Mesh(points, triangles, normals, np.full(4, value), scale, is_lit)
+    return Facets(points, triangles, normals, np.full(4, value), scale, is_lit)
 
 
 def drawn(layers, viewpoint, quality=STILL):

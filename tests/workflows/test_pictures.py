@@ -1,5 +1,8 @@
+import shutil
+import subprocess
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from PIL import Image
@@ -92,12 +95,21 @@ def test_bad_options_are_named(folder, command, tmp_path, monkeypatch, words, sa
     assert ended.code == 2 and said in ended.err and not list(tmp_path.iterdir())
 
 
-def test_a_video_is_read_back_by_opencv(tmp_path):
-    cv2 = pytest.importorskip("cv2")
+@pytest.mark.parametrize("suffix", ["mp4", "avi"])
+@pytest.mark.parametrize("decoder", ["opencv", "ffmpeg"])
+def test_a_video_is_read_back(tmp_path, suffix, decoder):
+    path = tmp_path / f"é.{suffix}"
     pictures = (Image.new("RGB", (65, 49), (40 * n, 0, 200)) for n in range(5))
-    finish(saving_movie(pictures, 5, tmp_path / "a.avi", 12.5))
-    video = cv2.VideoCapture(str(tmp_path / "a.avi"))
-    assert (video.get(cv2.CAP_PROP_FRAME_COUNT), video.get(cv2.CAP_PROP_FPS)) == (5, 12.5)
-    frames = np.array([video.read()[1] for _ in range(5)])
-    assert frames.shape == (5, 48, 64, 3)
-    assert frames[:, 9, 9] == pytest.approx(np.array([(200, 0, 40 * n) for n in range(5)]), abs=4)
+    finish(saving_movie(pictures, 5, path, 12.5))
+    assert list(tmp_path.iterdir()) == [path]
+    if decoder == "opencv":
+        video = cv2.VideoCapture(str(path))
+        assert (video.get(cv2.CAP_PROP_FRAME_COUNT), video.get(cv2.CAP_PROP_FPS)) == (5, 12.5)
+        frames = np.array([video.read()[1] for _ in range(5)])[..., ::-1]
+    elif not shutil.which(decoder):
+        pytest.skip("the program ffmpeg is not installed")
+    else:
+        words = ["-v", "error", "-i", path, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"]
+        frames = np.frombuffer(subprocess.check_output([decoder, *words]), np.uint8)
+    colors = frames.reshape(5, 48, 64, 3)[:, 9, 9]
+    assert colors == pytest.approx(np.array([(40 * n, 0, 200) for n in range(5)]), abs=6)

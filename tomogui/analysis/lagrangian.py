@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.analysis.table import Plot, Table
+from tomogui.analysis.table import Plot, DataTable
 from tomogui.core.arrays import Array, Doubles
 from tomogui.tracking.statistics import Distribution
 from tomogui.tracking.table import VECTOR_COLUMNS, Tracks
@@ -65,7 +65,7 @@ class LagSums:
         means = sums[1:] / np.where(sums[0] >= FEWEST_PAIRS, sums[0], np.nan)
         return columns | {"pairs": pairs}, means
 
-    def autocorrelation(self) -> Table:
+    def autocorrelation(self) -> DataTable:
         """Return the correlation of each component of the velocity and the acceleration."""
         columns, (a, b, aa, bb, change) = self._means()
         with np.errstate(all="ignore"):
@@ -80,9 +80,9 @@ class LagSums:
             )
             for vector in self._vectors
         }
-        return Table(columns, dict.fromkeys(columns, "") | {"lag": "s"}, plots)
+        return DataTable(columns, dict.fromkeys(columns, "") | {"lag": "s"}, plots)
 
-    def displacement(self) -> Table:
+    def displacement(self) -> DataTable:
         """Return the mean squared displacement, and the same about the mean displacement."""
         columns, (a, b, _, _, change) = self._means()
         units, plots = dict.fromkeys(columns, "") | {"lag": "s"}, {}
@@ -94,10 +94,10 @@ class LagSums:
             columns |= dict(zip(curves, (squares.sum(axis=0), *squares), strict=True))
             units |= dict.fromkeys(curves, "mm²")
             plots[name] = Plot("lag", curves, "Lag (s)", f"{label} (mm²)", log_x=True, log_y=True)
-        return Table(columns, units, plots)
+        return DataTable(columns, units, plots)
 
 
-def acceleration_table(distribution: Distribution) -> Table:
+def acceleration_table(distribution: Distribution) -> DataTable:
     """Return the density of each component, with its RMS and flatness in the legend."""
     names, moments = VECTOR_COLUMNS["acceleration"], distribution.moments()
     centres, densities = distribution.density()
@@ -120,4 +120,4 @@ def acceleration_table(distribution: Distribution) -> Table:
         for moment, values in moments.items()
         for name, value in zip(names, values, strict=True)
     }
-    return Table(columns, dict.fromkeys(columns, ""), {"distribution": plot}, summary)
+    return DataTable(columns, dict.fromkeys(columns, ""), {"distribution": plot}, summary)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tomogui.analysis.error_bars import SHORT_RECORDING
 from tomogui.analysis.profiles import STRESSES, Profile
-from tomogui.analysis.table import Plot, Table
+from tomogui.analysis.table import Plot, DataTable
 from tomogui.analysis.wall_units import FEWEST_BINS, SUBLAYER, Friction, friction_of
 from tomogui.core.findings import FindingKind
 
@@ -23,7 +23,7 @@ NO_SUBLAYER = FindingKind(
 _STRESS_NAMES = {name: f"⟨{name[0]}′{name[1]}′⟩" for name in STRESSES}
 
 
-def profile_table(profile: Profile, label: str) -> Table:
+def profile_table(profile: Profile, label: str) -> DataTable:
     """Return the table of a profile whose coordinate is called `label`."""
     columns, x_label = profile.columns(), f"{label} (mm)"
     units = {name: "mm²/s²" if name[:2] in STRESSES else "mm/s" for name in columns}
@@ -33,7 +33,7 @@ def profile_table(profile: Profile, label: str) -> Table:
         "convergence": _convergence(profile),
     }
     spans = profile.correlation_times
-    return Table(
+    return DataTable(
         columns,
         units | {"position": "mm", "samples": ""},
         plots,
@@ -43,8 +43,8 @@ def profile_table(profile: Profile, label: str) -> Table:
 
 
 def in_wall_units(
-    table: Table, profile: Profile, normal: int, viscosity: float, given: float | None
-) -> Table:
+    table: DataTable, profile: Profile, normal: int, viscosity: float, given: float | None
+) -> DataTable:
     """Add the columns NAME_plus. `u_plus` is the component along the wall's shear."""
     friction = friction_of(profile, normal, viscosity)
     if given:

@@ -33,7 +33,7 @@ class UnknownColumnError(TomoguiError, KeyError):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table(HasFindings, Mapping[str, Doubles]):
+class DataTable(HasFindings, Mapping[str, Doubles]):
     """Columns of one length, by name, as in a dict. What is unknown is NaN."""
 
     columns: Mapping[str, Doubles]
@@ -59,4 +59,4 @@ class Table(HasFindings, Mapping[str, Doubles]):
         return len(self.columns)
 
     def __repr__(self) -> str:
-        return f"<Table of {len(next(iter(self.values()))):,} rows: {', '.join(self)}>"
+        return f"<DataTable of {len(next(iter(self.values()))):,} rows: {', '.join(self)}>"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomogui.analysis.table import Plot, Table
+from tomogui.analysis.table import Plot, DataTable
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 
@@ -15,10 +15,10 @@ _NOT_SIGNALS = ("time", "frame", "area")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TimeSeries(Table):
+class TimeSeries(DataTable):
     """A table with a row for each instant, and the columns `time` and `frame`."""
 
-    def spectrum(self, segment: int | None = None) -> Table:
+    def spectrum(self, segment: int | None = None) -> DataTable:
         """Return each column's one-sided power spectral density against `frequency` in Hz.
 
         Hann windows of `segment` instants overlap by half: by default a quarter of the series,
@@ -72,7 +72,7 @@ class TimeSeries(Table):
             for name, plot in self.plots.items()
             if plot.curves.keys() <= signals.keys()
         }
-        return Table(columns, units, plots, {"segment": length}, self.findings, self.name)
+        return DataTable(columns, units, plots, {"segment": length}, self.findings, self.name)
 
 
 def _bridged(places: Doubles, values: Doubles) -> Doubles:

@@ -13,7 +13,7 @@ from tomogui.cli.lists import list_items
 from tomogui.cli.progress import run_with_progress
 
 if TYPE_CHECKING:
-    from tomogui.analysis.table import Table
+    from tomogui.analysis.table import DataTable
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="Fields, or what `tomogui run` wrote.")]
 Folders = Annotated[
@@ -41,7 +41,7 @@ def profile(
     ] = None,
     step: Annotated[float | None, typer.Option(metavar="MM", help="A bin's thickness.")] = None,
     viscosity: Annotated[
-        float | None, typer.Option(metavar="MM2_PER_S", help="Kinematic viscosity, for wall units.")
+        str | None, typer.Option(metavar="MM2_PER_S", help="For wall units; or water, or air.")
     ] = None,
     frames: Frames = "",
     plot: PlotName = None,
@@ -53,7 +53,7 @@ def profile(
     from tomogui.workflows.analysis.profiles import profiling
     from tomogui.workflows.analysis.settings import ProfileSettings
 
-    def analyse(folder: Path, values: dict[str, Any]) -> "Table":
+    def analyse(folder: Path, values: dict[str, Any]) -> "DataTable":
         return run_with_progress(profiling(folder, frames, ProfileSettings.parse(values)))
 
     options = {"along": along, "step": step, "viscosity": viscosity}
@@ -87,7 +87,7 @@ def probe(
     from tomogui.workflows.analysis.probes import probing
     from tomogui.workflows.analysis.settings import ProbeSettings
 
-    def analyse(folder: Path, values: dict[str, Any]) -> "Table":
+    def analyse(folder: Path, values: dict[str, Any]) -> "DataTable":
         series = run_with_progress(probing(folder, frames, ProbeSettings.parse(values)))
         return series.spectrum(segment) if spectrum else series
 
@@ -112,7 +112,7 @@ def lagrangian(
     from tomogui.workflows.analysis.along_tracks import following_tracks
     from tomogui.workflows.analysis.settings import LagrangianSettings
 
-    def analyse(folder: Path, values: dict[str, Any]) -> "Table":
+    def analyse(folder: Path, values: dict[str, Any]) -> "DataTable":
         return run_with_progress(following_tracks(folder, frames, LagrangianSettings.parse(values)))
 
     _tabulate(analyse, folders, out, settings, of=of, plot=plot, width=width, font_size=font_size)
@@ -156,7 +156,7 @@ def phases(
 
 
 def _tabulate(
-    analyse: Callable[[Path, dict[str, Any]], "Table"],
+    analyse: Callable[[Path, dict[str, Any]], "DataTable"],
     folders: list[Path],
     out: Path,
     assignments: list[str] | None,

@@ -14,7 +14,7 @@ def picture(
         Path, typer.Argument(metavar="DIR", help="Frames, fields, or what `tomogui run` wrote.")
     ],
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help=".png, .jpg or .tif; .avi, .gif, .webp or .apng.")
+        Path, typer.Option(metavar="FILE", help=".png, .jpg, .tif; .mp4, .avi, .gif, .webp, .apng.")
     ],
     fields: Annotated[
         Path | None, typer.Option(metavar="DIR2", help="The frames' fields, if not in DIR.")

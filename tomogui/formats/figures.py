@@ -23,7 +23,7 @@ _LETTERS_PER_AXIS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class ChartCurve:
     """A line, with a band of `spread` above and below it."""
 
     label: str
@@ -41,7 +41,7 @@ class Chart:
     title: str
     x_label: str
     y_label: str
-    curves: Sequence[Curve]
+    curves: Sequence[ChartCurve]
     log_y: bool = False
     x_names: Sequence[str] = ()
     """Where x is no number: the names of the positions 0, 1, 2, …"""
@@ -99,7 +99,7 @@ def draw_chart(axes: "Axes", chart: Chart, labels: list[str]) -> list["Line2D"]:
     return lines
 
 
-def _draw_curve(axes: "Axes", curve: Curve, index: int, is_log: bool) -> "Line2D":
+def _draw_curve(axes: "Axes", curve: ChartCurve, index: int, is_log: bool) -> "Line2D":
     label, colour = plain_text(curve.label), _COLOURS[index % len(_COLOURS)]
     if curve.style == "guide":
         dashes = ("--", ":", "-.")[index % 3]

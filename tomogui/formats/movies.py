@@ -1,24 +1,27 @@
-"""Writing pictures as a movie: Motion JPEG in AVI, or an animated GIF, WebP or PNG."""
+"""Writing pictures as a movie: MP4 or AVI, or an animated GIF, WebP or PNG."""
 
-import io
-import struct
+import shutil
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, TYPE_CHECKING
+
+import numpy as np
 
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import require_memory
+from tomogui.core.opencv import load_opencv
 from tomogui.formats.atomic import atomic_path
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-MOVIE_SUFFIXES = (".avi", ".gif", ".webp", ".apng")
+MOVIE_SUFFIXES = (".mp4", ".avi", ".gif", ".webp", ".apng")
 
-_MOST_AVI_BYTES = 2**31 - 2**24
-_HAS_INDEX = _KEY_FRAME = 0x10
+# H.264 needs the system's own coder, since x264 is under the GPL. Browsers play VP9 as well.
+_CODECS = {".mp4": ("avc1", "vp09"), ".avi": ("MJPG",)}
 
 
 def check_movie_path(path: Path) -> None:
@@ -38,11 +41,11 @@ def saving_movie(pictures: Iterable["Image"], count: int, path: Path, rate: floa
         (each if each.size == first.size else each.resize(first.size)).crop((0, 0, *size))
         for each in chain([first], rest)
     )
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if path.suffix.lower() == ".avi":
-            yield from _write_avi(frames, count, file, size, rate)
-        else:
-            require_memory(8.0 * count * size[0] * size[1], "This movie", "Save it as .avi.")
+    if path.suffix.lower() in _CODECS:
+        yield from _write_video(frames, count, path, size, rate)
+    else:
+        require_memory(8.0 * count * size[0] * size[1], "This movie", "Save it as .mp4.")
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
             yield from _write_animation(frames, count, file, path.suffix.lower(), rate)
     return path
 
@@ -59,38 +62,27 @@ def _write_animation(
     kept[0].save(file, kind, save_all=True, append_images=kept[1:], **options)
 
 
-def _write_avi(
-    frames: Iterator["Image"], count: int, file: IO[bytes], size: tuple[int, int], rate: float
+def _write_video(
+    frames: Iterator["Image"], count: int, path: Path, size: tuple[int, int], rate: float
 ) -> Job[None]:
-    """Write frame by frame, so that memory does not grow; the header is filled in last."""
-    file.write(_avi_header(size, rate, 0, 0))
-    index, length = [], 4
-    for frame in frames:
-        encoded = io.BytesIO()
-        frame.save(encoded, "JPEG", quality=93)
-        index.append(struct.pack("<4s3I", b"00dc", _KEY_FRAME, length, encoded.tell()))
-        length += file.write(_chunk(b"00dc", encoded.getvalue()))
-        if length > _MOST_AVI_BYTES:
-            raise TomoguiError("The movie passes the 2 GB of an AVI file. Choose fewer frames.")
-        yield Step("Saving the movie", len(index), count)
-    file.write(_chunk(b"idx1", b"".join(index)))
-    file.seek(0)
-    file.write(_avi_header(size, rate, len(index), length))
-
-
-def _avi_header(size: tuple[int, int], rate: float, count: int, length: int) -> bytes:
-    """Return all that precedes the first frame; `length` is that of the list of frames."""
-    main = struct.pack("<10I16x", round(1e6 / rate), 0, 0, _HAS_INDEX, count, 0, 1, 0, *size)
-    timing = (1000, round(1000 * rate), 0, count)
-    stream = struct.pack("<4s4s12x4I4xi4x4H", b"vids", b"MJPG", *timing, -1, 0, 0, *size)
-    bitmap = struct.pack("<3I2H4sI16x", 40, *size, 1, 24, b"MJPG", 3 * size[0] * size[1])
-    streams = _chunk(b"LIST", b"strl" + _chunk(b"strh", stream) + _chunk(b"strf", bitmap))
-    head = b"AVI " + _chunk(b"LIST", b"hdrl" + _chunk(b"avih", main) + streams)
-    total = len(head) + 8 + length + 8 + 16 * count
-    return (
-        struct.pack("<4sI", b"RIFF", total) + head + struct.pack("<4sI4s", b"LIST", length, b"movi")
-    )
-
-
-def _chunk(name: bytes, content: bytes) -> bytes:
-    return struct.pack("<4sI", name, len(content)) + content + b"\0" * (len(content) % 2)
+    """Write frame by frame, so that memory does not grow."""
+    cv2, suffix = load_opencv("Saving a video"), path.suffix.lower()
+    # OpenCV takes the container from the name.
+    with atomic_path(path) as temporary, TemporaryDirectory(prefix="tomogui-") as folder:
+        named = str(Path(folder, f"video{suffix}"))
+        for codec in _CODECS[suffix]:
+            writer = cv2.VideoWriter(named, cv2.VideoWriter.fourcc(*codec), rate, size)
+            if writer.isOpened():
+                break
+        else:
+            raise TomoguiError(f"{path}: no coder takes a video of this size. Choose a smaller one.")
+        try:
+            for done, frame in enumerate(frames, 1):
+                writer.write(np.ascontiguousarray(np.asarray(frame)[..., ::-1]))
+                yield Step("Saving the movie", done, count)
+        finally:
+            writer.release()
+        # It reports no failure, such as a full disk.
+        if cv2.VideoCapture(named).get(cv2.CAP_PROP_FRAME_COUNT) != count:
+            raise TomoguiError(f"{folder}: the video was cut short. Free some space there.")
+        shutil.copyfile(named, temporary)

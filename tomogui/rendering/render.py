@@ -15,7 +15,7 @@ from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import require_memory
 from tomogui.rendering import _raster
 from tomogui.rendering.annotations import annotate, room_for_box
-from tomogui.rendering.scene import ColorScale, Mesh, Scene, Tubes, color_table
+from tomogui.rendering.scene import ColorScale, Facets, Scene, Tubes, color_table
 from tomogui.rendering.viewpoint import Projection, Viewpoint, corners_of, radius_of
 
 _LIGHT = np.array([-0.42, -0.58, 0.70]) / np.linalg.norm([-0.42, -0.58, 0.70])
@@ -83,7 +83,7 @@ def rendering(
 
 
 def _draw(
-    layers: list[Tubes | Mesh], projection: Projection, thin: bool, depth: Floats, surface: Array
+    layers: list[Tubes | Facets], projection: Projection, thin: bool, depth: Floats, surface: Array
 ) -> Job[None]:
     per_mm = float(np.linalg.norm(projection.matrix[0, :3]))
     for number, layer in enumerate(layers):

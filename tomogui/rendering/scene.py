@@ -67,7 +67,7 @@ class Tubes:
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Facets:
     """Triangles, seen from both sides."""
 
     points: Array
@@ -79,7 +79,7 @@ class Mesh:
     scale: ColorScale
     is_lit: bool = True
     """Without light and shade, the colours are exactly those of the colour bar."""
-    coarse: "Mesh | None" = None
+    coarse: "Facets | None" = None
     """Stands in for a large mesh while the picture moves."""
 
 
@@ -89,7 +89,7 @@ class Scene:
 
     box: Doubles
     """(2, 3): the low and the high corner, in mm."""
-    layers: dict[str, Tubes | Mesh]
+    layers: dict[str, Tubes | Facets]
     title: str = ""
     legend: tuple[str, ...] = ()
     """A line on each layer."""

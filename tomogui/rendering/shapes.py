@@ -7,7 +7,7 @@ from scipy.ndimage import map_coordinates
 
 from tomogui.core.arrays import Array, Doubles
 from tomogui.rendering.isosurface import doubled, isosurface
-from tomogui.rendering.scene import ColorScale, Mesh
+from tomogui.rendering.scene import ColorScale, Facets
 
 _SMOOTH_NODES = 2_500_000
 """A field is interpolated to finer grids, for a smooth surface, up to this size."""
@@ -101,7 +101,7 @@ def streamlines(nodes: Nodes, vectors: Array, seeds: Doubles, length: float) -> 
     return lines[is_known], np.r_[0, np.cumsum(counts[counts > 0])]
 
 
-def arrows(centres: Doubles, vectors: Doubles, values: Doubles, scale: ColorScale) -> Mesh:
+def arrows(centres: Doubles, vectors: Doubles, values: Doubles, scale: ColorScale) -> Facets:
     """Return solid arrows, centred on (N, 3) points. `vectors` are in mm, and not zero."""
     length = np.linalg.norm(vectors, axis=1, keepdims=True)
     along = vectors / length
@@ -118,10 +118,10 @@ def arrows(centres: Doubles, vectors: Doubles, values: Doubles, scale: ColorScal
     index = np.arange(points.size // 3).reshape(points.shape[:3])
     triangles = _triangles(np.concatenate([index, index[..., :1]], axis=-1))
     each = np.repeat(values, len(_ARROW) * _ARROW_SIDES)
-    return Mesh(points.reshape(-1, 3), triangles, normals.reshape(-1, 3), each, scale)
+    return Facets(points.reshape(-1, 3), triangles, normals.reshape(-1, 3), each, scale)
 
 
-def cutting_plane(nodes: Nodes, values: Array, plane: tuple[int, float], scale: ColorScale) -> Mesh:
+def cutting_plane(nodes: Nodes, values: Array, plane: tuple[int, float], scale: ColorScale) -> Facets:
     """Return the values on the plane where one axis has a given mm, with holes at NaN."""
     axes = list(np.linspace(nodes.low, nodes.low + nodes.span, _PLANE_NODES).T)
     axes[plane[0]] = np.array([plane[1]])
@@ -130,18 +130,18 @@ def cutting_plane(nodes: Nodes, values: Array, plane: tuple[int, float], scale: 
     triangles = _triangles(np.arange(len(points)).reshape(_PLANE_NODES, _PLANE_NODES))
     whole = triangles[np.isfinite(found[triangles]).all(axis=1)]
     normals = np.tile(np.eye(3)[plane[0]], (len(points), 1))
-    return Mesh(points, whole, normals, found, scale, is_lit=False)
+    return Facets(points, whole, normals, found, scale, is_lit=False)
 
 
-def surface(nodes: Nodes, values: Array, level: float, colors: Array, scale: ColorScale) -> Mesh:
+def surface(nodes: Nodes, values: Array, level: float, colors: Array, scale: ColorScale) -> Facets:
     """Return the surface around where `values` exceed `level`, coloured by a second field."""
     # The surface ends half a step beyond the last known node, so colours must reach that far.
     colors = _grown(colors)
 
-    def mesh(fine: Array, step: Doubles) -> Mesh:
+    def mesh(fine: Array, step: Doubles) -> Facets:
         places, triangles, normals = isosurface(fine, level)
         points = (nodes.low + places * step).astype(np.float32)
-        made = Mesh(points, triangles, normals, nodes.sample(colors, points), scale)
+        made = Facets(points, triangles, normals, nodes.sample(colors, points), scale)
         if len(triangles) <= _MOST_MOVING_TRIANGLES:
             return made
         return replace(made, coarse=mesh(fine[::2, ::2, ::2], 2 * step))

@@ -8,7 +8,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QShowEvent
 from PySide6.QtWidgets import QApplication, QSplitter
 
-from tomogui.analysis.table import Table
+from tomogui.analysis.table import DataTable
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.gui.analyse.kinds import KINDS, AnalysisKind, python_lines
@@ -45,7 +45,7 @@ class AnalysePage(SplitPage):
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        self.tables: dict[str, Table] = {}
+        self.tables: dict[str, DataTable] = {}
         self._modes: Modes | None = None
         self._followed: object = None
         self._asked: object = None
@@ -174,7 +174,7 @@ class AnalysePage(SplitPage):
         self._draw()
         self.plot.show_hint(hint)
 
-    def _take(self, outcome: tuple[Any, list[Table]]) -> None:
+    def _take(self, outcome: tuple[Any, list[DataTable]]) -> None:
         first, tables = outcome
         self.tables = figures.named(tables)
         self.which.clear()
@@ -281,7 +281,7 @@ def _progress(step: Step) -> str:
 
 def _analysing(
     kind: AnalysisKind, folders: list[Path], frames: str, settings: Any
-) -> Job[tuple[Any, list[Table]]]:
+) -> Job[tuple[Any, list[DataTable]]]:
     results = []
     for folder in folders:
         results.append((yield from kind.job(folder, frames, settings)))

@@ -1,6 +1,7 @@
 """Flow in 3-D: `tomogui picture`, live."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -11,20 +12,23 @@ from tomogui.core.errors import TomoguiError
 from tomogui.gui.document import Document
 from tomogui.gui.flow.layers import LayerPanel
 from tomogui.gui.flow.view import FlowView
+from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.fields import PathField
 from tomogui.gui.kit.form import labelled
 from tomogui.gui.kit.page import SplitPage
-from tomogui.gui.kit.player import Player
+from tomogui.gui.kit.player import MOVIE_FILTERS, Player
 from tomogui.gui.kit.task import Task
-from tomogui.gui.kit.widgets import Fold, Notice, column, holder
+from tomogui.gui.kit.widgets import Choice, Fold, Notice, button, column, holder, row
 from tomogui.gui.readiness import stale_remark
 from tomogui.rendering.scene import Scene
 from tomogui.rendering.viewpoint import Viewpoint
+from tomogui.workflows.pictures.picture import picturing
 from tomogui.workflows.pictures.results import FlowResults
 from tomogui.workflows.pictures.scenes import SceneMaker
 
 _HINT = "No results yet. Run Process, or choose a folder of frames or of fields."
+_FILM_SIZES = {f"{w} × {h}": (w, h) for w, h in ((1920, 1080), (1280, 720), (3840, 2160))}
 _MILLISECONDS_BETWEEN_LISTINGS = 1500
 
 
@@ -47,6 +51,9 @@ class FlowPage(SplitPage):
         self.player = Player("frame", self.is_drawing, self.view.picture)
         self.remarks = Notice()
         self.copy = CopyCommand(self._command)
+        self.film = button("Save a film…", self._save_film, symbol="film")
+        self.film_size = Choice(_FILM_SIZES)
+        self.film_size.setAccessibleName("The film's size")
         folders = column(
             labelled("Frames", self.frames), labelled("Fields", self.fields), spacing=5
         )
@@ -54,6 +61,7 @@ class FlowPage(SplitPage):
         self.controls.setSpacing(9)
         self.controls.addWidget(self.layers)
         self.controls.addWidget(self.folders)
+        self.footer.addLayout(row(self.film, self.film_size))
         self.footer.addWidget(self.copy)
         self.view.below.addWidget(self.player)
         self.content.addWidget(self.remarks)
@@ -171,6 +179,13 @@ class FlowPage(SplitPage):
         stale = next(filter(None, (stale_remark(self.document, step) for step in steps)), "")
         warnings = self._maker.warnings[:2] if self._maker else ()
         self.remarks.say("\n".join(filter(None, (stale, *warnings))), "warning")
+
+    def _save_film(self) -> None:
+        if self._maker and (path := dialogs.save_file(self, "Save a film", MOVIE_FILTERS, "flow")):
+            with suppress(TomoguiError):  # Its form shows it.
+                options = self.layers.settings().model_dump() | asdict(self.view.area.viewpoint)
+                options["size"] = _FILM_SIZES[self.film_size.currentText()]
+                self.view.save(picturing(self._maker.results, path, None, options))
 
     def _command(self) -> list[object]:
         frames, fields = self.frames.path(), self.fields.path()

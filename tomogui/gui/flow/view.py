@@ -156,7 +156,7 @@ class FlowView(Figure):
 
     filters = (
         "PNG picture (*.png);;TIFF picture (*.tif);;JPEG picture (*.jpg);;"
-        "Video of one turn (*.avi);;Animated WebP of one turn (*.webp)"
+        "Video of one turn (*.mp4);;Animated WebP of one turn (*.webp)"
     )
 
     def __init__(self, hint: str) -> None:
@@ -189,7 +189,7 @@ class FlowView(Figure):
     def export(self, path: Path) -> None:
         area, suffix = self.area, path.suffix.lower()
         if suffix not in (*STILL_KINDS, *MOVIE_SUFFIXES):
-            raise TomoguiError(f"{path.name}: unknown type. End the name in .png, .tif or .avi.")
+            raise TomoguiError(f"{path.name}: unknown type. End the name in .png, .tif or .mp4.")
         save, pixels = (
             (saving_still, _EXPORT_PIXELS) if suffix in STILL_KINDS else (saving_turn, _TURN_PIXELS)
         )
@@ -198,6 +198,10 @@ class FlowView(Figure):
             self._export.start(
                 save(area.scene, area.viewpoint, (size.width(), size.height()), path)
             )
+
+    def save(self, job: Job[Path]) -> None:
+        """Run a job that writes a picture or a movie, and show its progress."""
+        self._export.start(job)
 
     def _ask_export(self) -> None:
         if self._export.running:

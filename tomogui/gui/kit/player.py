@@ -17,7 +17,10 @@ from tomogui.gui.kit.icons import icon
 from tomogui.gui.kit.task import Task
 from tomogui.gui.kit.widgets import Choice, Label, Notice, column, row, set_tip, tool_button
 
-MOVIE_FILTERS = "Video (*.avi);;Animated GIF (*.gif);;Animated WebP (*.webp);;Animated PNG (*.apng)"
+MOVIE_FILTERS = (
+"MP4 video (*.mp4);;AVI video (*.avi);;"
+"Animated GIF (*.gif);;Animated WebP (*.webp);;Animated PNG (*.apng)"
+)
 
 _RATES = (2, 5, 10, 25)
 _MILLISECONDS_BETWEEN_LOOKS = 10

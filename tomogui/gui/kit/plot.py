@@ -45,7 +45,7 @@ class Curve:
     """What the legend calls it where the names of several curves would cover them."""
 
 
-def _curve_of(curve: figures.Curve) -> Curve:
+def _curve_of(curve: figures.ChartCurve) -> Curve:
     if curve.style == "guide":
         return Curve(curve.label, curve.x, curve.y, "guide", "muted")
     if curve.style != "measured":
@@ -177,7 +177,7 @@ class LinePlot(AxesFigure):
     def _journal_writer(self) -> Callable[[Path, FigureSize], None]:
         styles: dict[str, Any] = {"points": "points", "guide": "guide"}
         curves = [
-            figures.Curve(
+            figures.ChartCurve(
                 each.name,
                 np.array(each.x, float),
                 np.array(each.y, float),

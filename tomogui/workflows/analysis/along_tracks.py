@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tomogui.analysis.lagrangian import FEWEST_PAIRS, LagSums, acceleration_table
-from tomogui.analysis.table import Table
+from tomogui.analysis.table import DataTable
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.tracking.statistics import Distribution, Spread
@@ -14,7 +14,7 @@ from tomogui.workflows.analysis.settings import LagrangianSettings
 from tomogui.workflows.analysis.sources import Folder, Frames
 
 
-def following_tracks(folder: Path, frames: Frames, settings: LagrangianSettings) -> Job[Table]:
+def following_tracks(folder: Path, frames: Frames, settings: LagrangianSettings) -> Job[DataTable]:
     """The job of `lagrangian`."""
     files = sources.open_tracks(folder, frames)
 
@@ -49,7 +49,7 @@ def following_tracks(folder: Path, frames: Frames, settings: LagrangianSettings)
 
 def lagrangian(
     folder: Folder, of: str = "autocorrelation", frames: Frames = "", **settings: Any
-) -> Table:
+) -> DataTable:
     """Return statistics along tracks, as `tomogui lagrangian` does.
 
     Parameters
@@ -64,7 +64,7 @@ def lagrangian(
 
     Returns
     -------
-    Table
+    DataTable
         Against the `lag` (s): the correlations of `u`, …, `az`; or `msd`, `msd_x`, … and
         `dispersion` (mm²). Or the densities of `ax`, `ay` and `az` against their `deviation` over
         the RMS, with `summary["ax_rms"]` and `summary["ax_flatness"]`.

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tomogui.analysis.table import Plot, Table
+from tomogui.analysis.table import Plot, DataTable
 from tomogui.core.errors import TomoguiError, suggestion
 from tomogui.core.settings import setting
-from tomogui.formats.figures import Chart, Curve
+from tomogui.formats.figures import Chart, ChartCurve
 from tomogui.formats.journal_figures import FIGURE_SUFFIXES, FigureSize, save_journal_chart
 from tomogui.formats.tables import write_records
 
-Tables = Table | Sequence[Table] | Mapping[str, Table]
+Tables = DataTable | Sequence[DataTable] | Mapping[str, DataTable]
 
 
 class FigureSettings(FigureSize):
@@ -35,9 +35,9 @@ def check_figure_path(path: Path) -> None:
         raise TomoguiError(message, "out")
 
 
-def named(tables: Tables) -> dict[str, Table]:
+def named(tables: Tables) -> dict[str, DataTable]:
     """Return the tables by names that differ."""
-    if isinstance(tables, Table):
+    if isinstance(tables, DataTable):
         return {tables.name: tables}
     if not tables:
         raise TomoguiError("There is no table to draw. Give one or more.")
@@ -50,13 +50,13 @@ def named(tables: Tables) -> dict[str, Table]:
     }
 
 
-def shared_plots(tables: Mapping[str, Table]) -> list[str]:
+def shared_plots(tables: Mapping[str, DataTable]) -> list[str]:
     """Return the names of the plots that all tables have."""
     first, *others = tables.values()
     return [name for name in first.plots if all(name in each.plots for each in others)]
 
 
-def _plots(tables: Mapping[str, Table], settings: FigureSettings) -> dict[str, Plot]:
+def _plots(tables: Mapping[str, DataTable], settings: FigureSettings) -> dict[str, Plot]:
     if not (shared := shared_plots(tables)):
         raise TomoguiError("These tables have no plot in common. Draw them apart.")
     if (name := settings.plot or shared[0]) not in shared:
@@ -65,7 +65,7 @@ def _plots(tables: Mapping[str, Table], settings: FigureSettings) -> dict[str, P
     return {run: table.plots[name] for run, table in tables.items()}
 
 
-def chart_of(tables: Mapping[str, Table], settings: FigureSettings) -> Chart:
+def chart_of(tables: Mapping[str, DataTable], settings: FigureSettings) -> Chart:
     """Return one plot of all tables, laid over each other."""
     plots = _plots(tables, settings)
     first, curves = next(iter(plots.values())), []
@@ -82,14 +82,14 @@ def chart_of(tables: Mapping[str, Table], settings: FigureSettings) -> Chart:
                 label = f"{run}: {label}" if len(names) > 1 else run
             # A logarithmic axis has no place for zero.
             y = np.where((log_x & (x <= 0)) | (log_y & (y <= 0)), np.nan, y)
-            curves.append(Curve(label, x, y, columns.get(f"{name}_error"), "measured"))
-    curves += [Curve(name, x, y, style="guide") for name, x, y in first.guides]
+            curves.append(ChartCurve(label, x, y, columns.get(f"{name}_error"), "measured"))
+    curves += [ChartCurve(name, x, y, style="guide") for name, x, y in first.guides]
     notes = {plot.note: run for run, plot in plots.items() if plot.note}
     note = "\n".join(f"{run}: {text}" if len(notes) > 1 else text for text, run in notes.items())
     return Chart("", first.x_label, first.y_label, curves, log_y, log_x=log_x, note=note)
 
 
-def write_figure(tables: Mapping[str, Table], path: Path, settings: FigureSettings) -> Path:
+def write_figure(tables: Mapping[str, DataTable], path: Path, settings: FigureSettings) -> Path:
     """Write a figure, or its table with a column `run` if there are several."""
     check_figure_path(path)
     if path.suffix.lower() != ".csv":
@@ -109,7 +109,7 @@ def save_figure(tables: Tables, out: str | PathLike[str], **settings: Any) -> Pa
 
     Parameters
     ----------
-    tables : Table, or a list or dict of them
+    tables : DataTable, or a list or dict of them
         Several are laid over each other. A dict's keys name them in the legend.
     out : path
         `.pdf` or `.svg`, whose text stays text; `.png`; or `.csv`.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomogui.analysis.pod import InnerProducts, Slab, shapes_in
-from tomogui.analysis.table import Plot, Table
+from tomogui.analysis.table import Plot, DataTable
 from tomogui.analysis.time_series import TimeSeries
 from tomogui.batch.numbering import series_files, series_path
 from tomogui.core.arrays import Array, Doubles, Floats
@@ -70,7 +70,7 @@ class Modes(HasFindings):
         plot = plot._replace(curves=dict(list(plot.curves.items())[:_PLOTTED_MODES]))
         return replace(series, plots={"coefficients": plot})
 
-    def table(self) -> Table:
+    def table(self) -> DataTable:
         """Return each mode's `energy` and their `cumulative` sum, with the plots of the modes."""
         numbers, series = np.arange(1.0, len(self) + 1), self.series()
         columns = {"mode": numbers, "energy": self.energy, "cumulative": self.energy.cumsum()}
@@ -79,7 +79,7 @@ class Modes(HasFindings):
             "energy": Plot("mode", curves, "Mode", "Share of the fluctuation's energy"),
             "coefficients": series.plots["coefficients"]._replace(columns=series.columns),
         }
-        return Table(columns, dict.fromkeys(columns, ""), plots, {}, self.findings, series.name)
+        return DataTable(columns, dict.fromkeys(columns, ""), plots, {}, self.findings, series.name)
 
 
 def decomposing(folder: Path, frames: Frames, settings: ModeSettings) -> Job[Modes]:

@@ -86,7 +86,7 @@ def probe(folder: Folder, at: Any = None, frames: Frames = "", **settings: Any) 
     Returns
     -------
     TimeSeries
-        A `Table` of `time` (s), and `u`, `v`, `w` (mm/s) and any `pressure`; or of `flux` or
+        A `DataTable` of `time` (s), and `u`, `v`, `w` (mm/s) and any `pressure`; or of `flux` or
         `circulation`. NaN where the field is not valid. `.spectrum()` gives Welch's spectra.
 
     Examples

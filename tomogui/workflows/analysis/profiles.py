@@ -11,7 +11,7 @@ from tomogui.analysis.coordinates import AboutAxis, AlongAxis, Coordinate, FromW
 from tomogui.analysis.probes import corners_of, node_spacing
 from tomogui.analysis.profile_table import in_wall_units, profile_table
 from tomogui.analysis.profiles import MOST_BINS, Profile, ProfileSums, VelocitySamples
-from tomogui.analysis.table import Table
+from tomogui.analysis.table import DataTable
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.jobs import Job, Step, finish
@@ -30,7 +30,7 @@ _GROWTH = 0.08  # a bin's thickness over its distance from the wall
 _LABELS = {"wall": "Distance from the wall", "radius": "Radius"}
 
 
-def profiling(folder: Path, frames: Frames, settings: ProfileSettings) -> Job[Table]:
+def profiling(folder: Path, frames: Frames, settings: ProfileSettings) -> Job[DataTable]:
     """The job of `profile`."""
     tracks = None if settings.source == "fields" else sources.tracks_folder(folder)
     fields = None
@@ -90,7 +90,7 @@ def profile(
     step: float | None = None,
     frames: Frames = "",
     **settings: Any,
-) -> Table:
+) -> DataTable:
     """Average tracks or fields over planes and time, as `tomogui profile` does.
 
     Parameters
@@ -109,7 +109,7 @@ def profile(
 
     Returns
     -------
-    Table
+    DataTable
         `position` (mm), the means `u`, `v`, `w` (mm/s), the stresses `uu`, `uv`, … (mm²/s²) and
         one standard error of each, as `u_error`. In wall units also `y_plus`, `u_plus`, `uu_plus`,
         …, and `summary["friction_velocity"]`.

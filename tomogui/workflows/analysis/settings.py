@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, model_validator
 
 from tomogui.core.settings import Settings, setting
+from tomogui.velocity.fluid import Viscosity
 
 
 def _has_direction(vector: tuple[float, float, float]) -> tuple[float, float, float]:
@@ -45,10 +46,10 @@ class ProfileSettings(Region):
         unit="mm",
         gt=0,
     )
-    viscosity: float | None = setting(
+    viscosity: Viscosity = setting(
         None,
-        "The kinematic viscosity, for wall units; water has about 1. By default the one that was "
-        "given for the fields.",
+        "The kinematic viscosity, for wall units: water, air, or a number. By default the one "
+        "that was given for the fields.",
         unit="mm²/s",
         gt=0,
     )

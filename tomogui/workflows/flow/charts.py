@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Doubles
-from tomogui.formats.figures import Chart, Curve, save_charts
+from tomogui.formats.figures import Chart, ChartCurve, save_charts
 from tomogui.formats.tables import write_table
 from tomogui.velocity.field import VelocityField
 
@@ -71,11 +71,11 @@ def _chart(name: str, table: Mapping[str, Doubles]) -> Chart:
     (_, x), *columns = table.items()
     # A logarithmic axis has no place for zero.
     curves = [
-        Curve(label.replace("_fluctuation", "′"), x[y > 0], y[y > 0])
+        ChartCurve(label.replace("_fluctuation", "′"), x[y > 0], y[y > 0])
         for label, y in columns
         if (y > 0).any()
     ]
     if "deviation" in table:
         near = np.linspace(-4.5, 4.5, 91)
-        curves.append(Curve("Gaussian", near, np.exp(-(near**2) / 2) / np.sqrt(2 * np.pi)))
+        curves.append(ChartCurve("Gaussian", near, np.exp(-(near**2) / 2) / np.sqrt(2 * np.pi)))
     return Chart(*_TABLES[name], curves, log_y=bool(curves), log_x="k" in table)

@@ -12,7 +12,7 @@ import numpy as np
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job
-from tomogui.formats.figures import Chart, Curve, save_charts
+from tomogui.formats.figures import Chart, ChartCurve, save_charts
 from tomogui.optical.media import MEDIA
 from tomogui.optical.model import OpticalModel
 from tomogui.optical.settings import (
@@ -109,6 +109,6 @@ def _chart(
         own = [row for row in rows if row["solver"] == solver and row["noise"] == noise]
         x = np.array([media.index(row["medium"]) for row in own], float)
         # An exact estimate would stretch the axis over ten empty decades.
-        curves.append(Curve(solver, x, np.array([max(row[score], _FLOOR) for row in own])))
+        curves.append(ChartCurve(solver, x, np.array([max(row[score], _FLOOR) for row in own])))
     names = [Path(name).stem for name in media]
     return Chart(f"Noise {100 * noise:g}%", "medium", y_label, curves, True, names)

@@ -105,7 +105,7 @@ def save_picture(
     folder : path
         A folder of frames or of fields, one velocity file, or what `tomogui run` wrote.
     out : path
-        A picture (`.png`, `.jpg`, `.tif`), or a movie (`.avi`, `.gif`, `.webp`, `.apng`).
+        A picture (`.png`, `.jpg`, `.tif`), or a movie (`.mp4`, `.avi`, `.gif`, `.webp`, `.apng`).
     frame : int, optional
         The instant. A movie plays through time without it, and goes around the box with it.
     fields : path, optional

@@ -10,14 +10,14 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.formats.frame_file import read_particles
 from tomogui.rendering import shapes
-from tomogui.rendering.scene import DIVERGING, ColorScale, Mesh, Scene, Tubes
+from tomogui.rendering.scene import DIVERGING, ColorScale, Facets, Scene, Tubes
 from tomogui.rendering.viewpoint import radius_of
 from tomogui.velocity.field import QUANTITIES, VelocityField
 from tomogui.workflows.pictures.results import FlowResults, Trails
 from tomogui.workflows.pictures.settings import PictureSettings
 
 T = TypeVar("T")
-Layer = tuple[Tubes | Mesh | None, str]
+Layer = tuple[Tubes | Facets | None, str]
 """What is drawn, if anything, and the legend's line on it."""
 
 SIGNED = {"u", "v", "w", "uv", "uw", "vw", "q_criterion", "lambda2", "divergence", "pressure"}

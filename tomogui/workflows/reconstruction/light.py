@@ -12,7 +12,7 @@ from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.views import load_views
-from tomogui.formats.figures import Chart, Curve, save_charts
+from tomogui.formats.figures import Chart, ChartCurve, save_charts
 from tomogui.particles.quality import ghost_probabilities, weigh_evidence
 from tomogui.particles.recording import start_schedule
 from tomogui.projection.pruning import fewest_views
@@ -38,8 +38,8 @@ class Light:
     def chart(self) -> Chart:
         """Return the plot of particles against z."""
         inside = (self.depths > self.box.z[0]) & (self.depths < self.box.z[1])
-        curves = [Curve("Particles", self.depths, self.counts)]
-        curves.append(Curve("Suggested box", self.depths, inside * self.counts.max(initial=0)))
+        curves = [ChartCurve("Particles", self.depths, self.counts)]
+        curves.append(ChartCurve("Suggested box", self.depths, inside * self.counts.max(initial=0)))
         return Chart("Where the light is", "z (mm)", "Particles per mm", curves)
 
     def save_plot(self, path: str | PathLike[str]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogui.core.arrays import Doubles
-from tomogui.formats.figures import Chart, Curve
+from tomogui.formats.figures import Chart, ChartCurve
 from tomogui.workflows.studies.settings import StudySettings
 from tomogui.workflows.studies.trials import Record
 
@@ -44,7 +44,7 @@ def score_chart(settings: StudySettings, records: Sequence[Record], score: str) 
         reached = [value for value in values if scores.get(value)]
         x = np.array([value if is_number else values.index(value) for value in reached], float)
         bands = np.array([_band(np.array(scores[value])) for value in reached]).reshape(-1, 2)
-        curves.append(Curve(label, x, bands[:, 0], bands[:, 1]))
+        curves.append(ChartCurve(label, x, bands[:, 0], bands[:, 1]))
     names = () if is_number else [str(value) for value in values]
     return Chart("", _axis_label(settings), SCORE_NAMES[score], curves, score == "seconds", names)
 
@@ -58,7 +58,7 @@ def convergence_chart(settings: StudySettings, records: Sequence[Record], value:
         if histories:
             length = max(map(len, histories))
             rows = np.array([np.pad(each, (0, length - len(each)), "edge") for each in histories])
-            curves.append(Curve(label, np.arange(1.0, length + 1), *_band(rows)))
+            curves.append(ChartCurve(label, np.arange(1.0, length + 1), *_band(rows)))
     return Chart(f"{settings.vary} = {value_label(value)}", "Iteration", SCORE_NAMES[score], curves)
 
 
