@@ -52,7 +52,9 @@ def _bars(frames: int, seeds: int) -> list[object]:
     for seed in range(1000, 1000 + seeds):
         flow, random = _layer(seed, 0), np.random.default_rng(seed)
         wall, corner = Plane(flow.point, flow.normal), np.array([150, 150, 0])
-        sums = ProfileSums(FromWall(wall), np.arange(0.0, 41, 2), np.array([-corner, corner]), frames)
+        sums = ProfileSums(
+            FromWall(wall), np.arange(0.0, 41, 2), np.array([-corner, corner]), frames
+        )
         for frame in range(frames):
             points = flow.point + random.uniform(-corner, (150, 150, 40), (600, 3)) @ flow.turn.T
             sums.add(frame, VelocitySamples(points, flow.velocity(points, frame)))
@@ -64,7 +66,9 @@ def _bars(frames: int, seeds: int) -> list[object]:
 
 def _sizes(work: Path, quick: bool) -> Iterator[list[object]]:
     frames, side = (10, 8) if quick else (1000, 64)
-    tracks = write_tracks(work / "many", lambda p, _, random: p + random.random(p.shape), frames, 10**4)
+    tracks = write_tracks(
+        work / "many", lambda p, _, random: p + random.random(p.shape), frames, 10**4
+    )
     done = run_tomogui("profile", tracks, "--along", "z", "--step", 0.01, "--out", work / "p.csv")
     yield [f"A profile of {frames * 10**4:,} samples", done.seconds, done.gigabytes]
     write_fields(

@@ -20,6 +20,7 @@ NOT_CALLED = ("Result", "TomoguiError", "TomoguiWarning")
 # In the order of the work. A call that is not listed comes last, without a link.
 _PAGES = {
     "experiment.md": ["load_experiment", "import_experiment"],
+    "solids.md": ["coverage", "align"],
     "formats.md": ["load_camera", "read_image"],
     "calibration.md": ["calibrate", "refine_calibration", "edit_camera"],
     "solvers.md": ["reconstruct", "preview_slab", "solve"],

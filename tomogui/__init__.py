@@ -43,6 +43,8 @@ _HOMES = {
     "preview_slab": "workflows.reconstruction.preview",
     "load_tracks": "workflows.flow.tracks",
     "track_statistics": "workflows.flow.tracks",
+    "align": "workflows.solids.alignment",
+    "coverage": "workflows.solids.placing",
     "profile": "workflows.analysis.profiles",
     "probe": "workflows.analysis.probes",
     "lagrangian": "workflows.analysis.along_tracks",

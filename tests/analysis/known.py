@@ -49,7 +49,9 @@ def write_wall(folder, frames=12, count=3000):
 
     def flow(points, frame, random):
         height = wall.height(points)[:, None]
-        return (200 * height - 50 * height**2) * [0, 1, 0] + random.normal(size=points.shape) * height
+        return (200 * height - 50 * height**2) * [0, 1, 0] + random.normal(
+            size=points.shape
+        ) * height
 
     write_solids(write_tracks(folder, flow, frames, count), Solids((wall,)))
     return folder

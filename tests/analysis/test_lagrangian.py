@@ -47,5 +47,7 @@ def test_the_accelerations_moments_are_on_its_plot(folder, command, tmp_path):
     assert table.summary["ax_rms"] == pytest.approx(RATE**2 / np.sqrt(2), rel=0.01)
     assert table.summary["az_flatness"] == pytest.approx(6, rel=0.1)
     assert table["az"].sum() * 0.2 == pytest.approx(1)
-    assert command("lagrangian", folder, "--of", "acceleration", "--out", tmp_path / "a.svg").code == 0
+    assert (
+        command("lagrangian", folder, "--of", "acceleration", "--out", tmp_path / "a.svg").code == 0
+    )
     assert "ax: RMS 1.2 mm/s², flatness 1.5" in (tmp_path / "a.svg").read_text(encoding="utf-8")

@@ -77,7 +77,9 @@ def test_two_error_bars_hold_most_means(time, frames):
     random = np.random.default_rng(1)
     points = np.indices((4, 4, 600)).reshape(3, -1).T + 0.5
     sums = ProfileSums(AlongAxis(2), np.arange(601.0), points, frames)
-    eddies = lfilter([1], [1, -np.exp(-1 / time)], random.normal(size=(frames + 40, len(points))), 0)
+    eddies = lfilter(
+        [1], [1, -np.exp(-1 / time)], random.normal(size=(frames + 40, len(points))), 0
+    )
     for index, u in enumerate(eddies[40:]):
         sums.add(index, VelocitySamples(points, np.outer(u, [1, 0, 0])))
     profile = Profile(sums)

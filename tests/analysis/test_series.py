@@ -15,7 +15,9 @@ FRAMES = [frame for frame in range(96) if not 64 <= frame < 72]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     pressure = np.ones((5, 7, 9)) * AXES[0] * 1e6
-    return write_fields(tmp_path_factory.mktemp("waves"), waves, FRAMES, pressure=pressure, density=2)
+    return write_fields(
+        tmp_path_factory.mktemp("waves"), waves, FRAMES, pressure=pressure, density=2
+    )
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +75,9 @@ def test_gaps_take_no_energy_from_the_modes(gappy):
 def test_phase_averages_by_frequency_and_by_modes(gappy, tmp_path):
     given = tomogui.phase_averages(gappy, 8, 12.5, out=tmp_path)
     for part, field in enumerate(tomogui.load_fields(tmp_path)):
-        assert field.v == pytest.approx(np.broadcast_to(waves(AXES[0], 0, 0, part / 100)[1], (5, 7, 9)))
+        assert field.v == pytest.approx(
+            np.broadcast_to(waves(AXES[0], 0, 0, part / 100)[1], (5, 7, 9))
+        )
     found = tomogui.phase_averages(gappy, 8)
     shift = np.argmin([abs(field.v - given[0].v).mean() for field in found])
     assert all(abs(found[(k + shift) % 8].v - given[k].v).mean() < 0.8 for k in range(8))

@@ -52,7 +52,11 @@ def test_a_click_probes_and_modes_are_shown(open_page, user, answers, tmp_path):
     user.settle()
     assert page.mode.itemText(2) == "Mode 3: 10.0%"
     page.phases.parentWidget().parentWidget().toggle.click()
-    for button, name in ((page.save_modes, "m"), (page.save_phases, "p"), (page.save_series, "s.nc")):
+    for button, name in (
+        (page.save_modes, "m"),
+        (page.save_phases, "p"),
+        (page.save_series, "s.nc"),
+    ):
         answers.append(tmp_path / name)
         user.click(button)
         user.settle()

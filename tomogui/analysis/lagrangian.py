@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.analysis.table import Plot, DataTable
+from tomogui.analysis.table import DataTable, Plot
 from tomogui.core.arrays import Array, Doubles
 from tomogui.tracking.statistics import Distribution
 from tomogui.tracking.table import VECTOR_COLUMNS, Tracks

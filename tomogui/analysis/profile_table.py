@@ -6,7 +6,7 @@ import numpy as np
 
 from tomogui.analysis.error_bars import SHORT_RECORDING
 from tomogui.analysis.profiles import STRESSES, Profile
-from tomogui.analysis.table import Plot, DataTable
+from tomogui.analysis.table import DataTable, Plot
 from tomogui.analysis.wall_units import FEWEST_BINS, SUBLAYER, Friction, friction_of
 from tomogui.core.findings import FindingKind
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomogui.analysis.table import Plot, DataTable
+from tomogui.analysis.table import DataTable, Plot
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 

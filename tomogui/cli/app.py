@@ -30,6 +30,7 @@ _COMMAND_MODULES: list[str] = [
     "importing",
     "calibrate",
     "camera",
+    "solids",
     "synthesize",
     "study",
     "optical",

@@ -75,7 +75,9 @@ def _write_video(
             if writer.isOpened():
                 break
         else:
-            raise TomoguiError(f"{path}: no coder takes a video of this size. Choose a smaller one.")
+            raise TomoguiError(
+                f"{path}: no coder takes a video of this size. Choose a smaller one."
+            )
         try:
             for done, frame in enumerate(frames, 1):
                 writer.write(np.ascontiguousarray(np.asarray(frame)[..., ::-1]))

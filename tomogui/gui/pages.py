@@ -55,6 +55,8 @@ PAGES = {entry.key: entry for entry in (
               "experiment.md", "Ctrl+2", has_frames=True),
     PageEntry("images", "Images", "image", "Choose, crop and mask the images.",
               "experiment.md", "Ctrl+3", has_frames=True),
+    PageEntry("solids", "Walls and bodies", "wall", "Place the solids that bound the flow.",
+              "solids.md", has_frames=True),
     PageEntry("refine", "Self-calibrate", "crosshair",
               "Volume self-calibration: correct the cameras on the particles.",
               "calibration.md", "Ctrl+4"),

@@ -28,6 +28,8 @@ class Readiness:
 def page_of_error(document: Document) -> str:
     """Return the key of the page on which the document's error can be mended."""
     parts = set(((document.error and document.error.field) or "").split("."))
+    if "solids" in parts:
+        return "solids"
     if parts & {"solver", "model"}:
         return "reconstruct"
     return "images" if parts & {"images", "crop", "mask", "truth", "double_frame"} else "cameras"
@@ -39,6 +41,7 @@ def readiness(document: Document) -> dict[str, Readiness]:
         "calibrate": Readiness("waiting", "Optional", "Skip it if you have calibration files."),
         "cameras": _cameras(document),
         "images": _images(document),
+        "solids": _solids(document),
     }
     lacking = next((key for key in ("cameras", "images") if steps[key].state != "done"), "")
     if document.experiment:
@@ -101,6 +104,12 @@ def _images(document: Document) -> Readiness:
         return Readiness("missing", f"None for camera {without[0]}" if some else "Choose files")
     count = document.experiment.frame_count if document.experiment else 0
     return Readiness("done", f"{count:,} frame{'s' * (count != 1)}" if count else "Chosen")
+
+
+def _solids(document: Document) -> Readiness:
+    if count := len(document.experiment.solids) if document.experiment else 0:
+        return Readiness("done", f"{count} solid{'s' * (count > 1)}")
+    return Readiness("waiting", "Optional", "Add any wall or body that lies in the box.")
 
 
 def next_step(document: Document) -> str:

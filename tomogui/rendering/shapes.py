@@ -121,7 +121,9 @@ def arrows(centres: Doubles, vectors: Doubles, values: Doubles, scale: ColorScal
     return Facets(points.reshape(-1, 3), triangles, normals.reshape(-1, 3), each, scale)
 
 
-def cutting_plane(nodes: Nodes, values: Array, plane: tuple[int, float], scale: ColorScale) -> Facets:
+def cutting_plane(
+    nodes: Nodes, values: Array, plane: tuple[int, float], scale: ColorScale
+) -> Facets:
     """Return the values on the plane where one axis has a given mm, with holes at NaN."""
     axes = list(np.linspace(nodes.low, nodes.low + nodes.span, _PLANE_NODES).T)
     axes[plane[0]] = np.array([plane[1]])

@@ -51,7 +51,7 @@ class LayerPanel(QWidget):
         )
         tracks = self._form("track_color", "track_range", "trail", "most_tracks")
         self.look = Fold(
-            "Look", self._form("color_map", "background", "thickness", "axes", "legend")
+            "Look", self._form("solids", "color_map", "background", "thickness", "axes", "legend")
         )
         self.setLayout(
             column(self._layer("tracks", "Tracks", tracks), self._field, self.look, spacing=9)

@@ -20,6 +20,7 @@ _PATHS = {
     "camera": "M3 8h4l2-3h6l2 3h4v11H3Z" + _circle(12, 13, 3.2),
     "image": "M3 5h18v14H3ZM3 16l5-5 5 5 3-3 5 5" + _circle(16, 9, 0.7),
     "crosshair": _circle(12, 12, 7) + "M12 2v6M12 16v6M2 12h6M16 12h6",
+    "wall": "M3 17h18M7 17l-3 4M13 17l-3 4M19 17l-3 4" + _circle(12, 8, 4.5),
     "cube": "M12 3l8 4.5v9L12 21l-8-4.5v-9ZM4 7.5l8 4.5 8-4.5M12 12v9",
     "layers": "M12 4l9 4-9 4-9-4ZM3 12l9 4 9-4M3 16l9 4 9-4",
     "flow": "M3 7c5-4 9 4 17 0M17 4l3 3-2 4M3 16c5-4 9 4 17 0M17 13l3 3-2 4",

@@ -18,8 +18,8 @@ from tomogui.gui.kit.task import Task
 from tomogui.gui.kit.widgets import Choice, Label, Notice, column, row, set_tip, tool_button
 
 MOVIE_FILTERS = (
-"MP4 video (*.mp4);;AVI video (*.avi);;"
-"Animated GIF (*.gif);;Animated WebP (*.webp);;Animated PNG (*.apng)"
+    "MP4 video (*.mp4);;AVI video (*.avi);;"
+    "Animated GIF (*.gif);;Animated WebP (*.webp);;Animated PNG (*.apng)"
 )
 
 _RATES = (2, 5, 10, 25)

@@ -117,7 +117,9 @@ class SolidsPage(SplitPage):
 
     def _tables(self) -> list[dict[str, Any]]:
         tables = self.document.get("solids")
-        return [each for each in tables if isinstance(each, dict)] if isinstance(tables, list) else []
+        return (
+            [each for each in tables if isinstance(each, dict)] if isinstance(tables, list) else []
+        )
 
     def _list(self) -> None:
         tables, chosen = self._tables(), self.choice.currentIndex()
@@ -147,11 +149,15 @@ class SolidsPage(SplitPage):
         self._list()
 
     def _remove(self) -> None:
-        self.document.set(self._key if self.choice.count() > 1 else "solids", None, "remove a solid")
+        self.document.set(
+            self._key if self.choice.count() > 1 else "solids", None, "remove a solid"
+        )
 
     def _reverse(self) -> None:
         if normal := self.document.get(f"{self._key}.normal"):
-            self.document.set(f"{self._key}.normal", [0 - each for each in normal], "reverse a wall")
+            self.document.set(
+                f"{self._key}.normal", [0 - each for each in normal], "reverse a wall"
+            )
 
     def _load_mesh(self) -> None:
         self.notice.clear()

@@ -114,7 +114,9 @@ class SolidViews(QTabWidget):
 
     def choose(self, chosen: int) -> None:
         """Draw the solids' outlines, with that of one picked out."""
-        for view, outlines in zip(self.images, self._shown.outlines if self._shown else (), strict=False):
+        for view, outlines in zip(
+            self.images, self._shown.outlines if self._shown else (), strict=False
+        ):
             others = [each for index, each in enumerate(outlines) if index != chosen]
             view.set_lines("others", np.concatenate([np.zeros((0, 2, 2)), *others]), _OTHER)
             view.set_lines("chosen", outlines[chosen : chosen + 1], _CHOSEN)
@@ -145,7 +147,9 @@ class SolidViews(QTabWidget):
             return
         other, pixel = self._half
         cameras = [self._shown.experiment.cameras[each] for each in (other, index)]
-        points, misses = triangulate(cameras, np.array([[pixel, (column, row)]]), self._shown.through)
+        points, misses = triangulate(
+            cameras, np.array([[pixel, (column, row)]]), self._shown.through
+        )
         if np.abs(misses).max() < _MOST_DISPARITY:
             self.picked.emit(points[0], -1)
         else:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogui.analysis.table import Plot, DataTable
+from tomogui.analysis.table import DataTable, Plot
 from tomogui.core.errors import TomoguiError, suggestion
 from tomogui.core.settings import setting
 from tomogui.formats.figures import Chart, ChartCurve

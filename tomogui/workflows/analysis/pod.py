@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tomogui.analysis.pod import InnerProducts, Slab, shapes_in
-from tomogui.analysis.table import Plot, DataTable
+from tomogui.analysis.table import DataTable, Plot
 from tomogui.analysis.time_series import TimeSeries
 from tomogui.batch.numbering import series_files, series_path
 from tomogui.core.arrays import Array, Doubles, Floats

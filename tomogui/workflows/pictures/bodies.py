@@ -32,7 +32,9 @@ def drawn_triangles(solids: Solids, box: Doubles) -> Doubles:
     return np.asarray(pieces[area_vectors(pieces).any(axis=1)])
 
 
-def facets_of(triangles: Array, values: Array | None = None, scale: ColorScale = PLAIN_SOLID) -> Facets:
+def facets_of(
+    triangles: Array, values: Array | None = None, scale: ColorScale = PLAIN_SOLID
+) -> Facets:
     """Return flat triangles, with (T, 3) values at their corners."""
     normals = np.repeat(area_vectors(triangles), 3, axis=0)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)

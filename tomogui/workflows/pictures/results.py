@@ -15,8 +15,10 @@ from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.formats.frame_file import read_summary
+from tomogui.formats.solids_file import read_solids
 from tomogui.formats.tracked_frames import holds_tracks, read_tracks
 from tomogui.formats.velocity_file import load_velocity, read_velocity_summary
+from tomogui.solids.base import Solids
 from tomogui.tracking.table import Tracks
 from tomogui.velocity.field import VelocityField
 
@@ -54,6 +56,8 @@ class FlowResults:
         }
         first = next(iter(self.frames.values()), None)
         self.has_tracks = bool(first and holds_tracks(first))
+        folder = frames if first else fields and (fields if fields.is_dir() else fields.parent)
+        self.solids = read_solids(folder) if folder else Solids()
         self.grid = read_summary(first).grid if first else None
 
     @classmethod

@@ -13,6 +13,7 @@ from tomogui.rendering import shapes
 from tomogui.rendering.scene import DIVERGING, ColorScale, Facets, Scene, Tubes
 from tomogui.rendering.viewpoint import radius_of
 from tomogui.velocity.field import QUANTITIES, VelocityField
+from tomogui.workflows.pictures.bodies import drawn_triangles, facets_of
 from tomogui.workflows.pictures.results import FlowResults, Trails
 from tomogui.workflows.pictures.settings import PictureSettings
 
@@ -73,12 +74,14 @@ class SceneMaker:
             layers["particles"] = self._particles(number, box, s)
         if field:
             layers |= yield from self._field_layers(field, box, s, trails is not None)
+        if s.solids != "none" and results.solids:
+            layers |= self._solids(field, box, s)
         time = trails.rows.time.max(initial=-np.inf) if trails else field.time if field else None
         return Scene(
             box,
             {name: layer for name, (layer, _) in layers.items() if layer},
             _title(number, field, time),
-            tuple(words for _, words in layers.values()),
+            tuple(words for _, words in layers.values() if words),
             is_dark=s.background == "dark",
             has_axes=s.axes,
             has_words=s.legend,
@@ -151,6 +154,12 @@ class SceneMaker:
         scale = self._scale("intensity", "Intensity (counts)", drawn[:, 3], s.track_range, s)
         spheres = Tubes(drawn[:, :3], np.arange(len(drawn) + 1), radii, drawn[:, 3], scale)
         return spheres, f"{_some(len(drawn), len(found))} particles"
+
+    def _solids(
+        self, field: VelocityField | None, box: Doubles, s: PictureSettings
+    ) -> dict[str, Layer]:
+        triangles = self._kept("solids", box, lambda _: drawn_triangles(self.results.solids, box))
+        return {"solids": (facets_of(triangles) if len(triangles) else None, "")}
 
     def _field_layers(
         self, field: VelocityField, box: Doubles, s: PictureSettings, has_tracks: bool

@@ -62,6 +62,7 @@ class PictureSettings(Settings):
         "none", "The axis across which a coloured plane cuts the field.", title="Cutting plane"
     )
     plane_position: float = setting(0.5, "Its place, as a share of the field's side.", ge=0, le=1)
+    solids: Literal["none", "plain"] = setting("plain", "Draw the walls and bodies.")
     color: str = setting(
         "speed", "The quantity that colours the field's layers.", title="Colour by"
     )

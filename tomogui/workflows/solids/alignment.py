@@ -64,7 +64,9 @@ def aligning(
         yield from _moving(source, target, motion)
 
     tables, grid = experiment.settings.tables(), motion.grid(experiment.grid)
-    for number, (table, camera) in enumerate(zip(tables["cameras"], experiment.cameras, strict=True)):
+    for number, (table, camera) in enumerate(
+        zip(tables["cameras"], experiment.cameras, strict=True)
+    ):
         table["calibration"] = str(out / "cameras" / f"cam{number + 1}.toml")
         table.pop("parameters", None)
         save_camera(motion.camera(camera, grid), table["calibration"])

@@ -77,7 +77,9 @@ class RigidMotion:
         corners = self.points(np.where(np.indices((2, 2, 2)).reshape(3, -1).T, high, low))
         counts = np.floor(np.ptp(corners, axis=0) / step + 1e-6) + 1
         middle = corners.mean(axis=0)
-        x, y, z = (at + step * (np.arange(n) - (n - 1) / 2) for at, n in zip(middle, counts, strict=True))
+        x, y, z = (
+            at + step * (np.arange(n) - (n - 1) / 2) for at, n in zip(middle, counts, strict=True)
+        )
         nodes = np.stack(np.meshgrid(z, y, x, indexing="ij")[::-1], axis=-1)
         before = (nodes.reshape(-1, 3) - self.translation) @ self.rotation
         places = [
@@ -96,7 +98,12 @@ class RigidMotion:
         u, v, w = np.moveaxis(self.vectors(vectors), -1, 0)
         return replace(
             field,
-            **{"x": x, "y": y, "z": z, "u": u, "v": v, "w": w},  # type: ignore[arg-type]
+            x=x,
+            y=y,
+            z=z,
+            u=u,
+            v=v,
+            w=w,  # type: ignore[arg-type]
             valid=np.isfinite(u),
             pressure=None if field.pressure is None else resampled(field.pressure),
             uncertainty=None if field.uncertainty is None else resampled(field.uncertainty).clip(0),

@@ -73,7 +73,9 @@ def covering(experiment: Experiment) -> Job[Coverage]:
 
 def describe_coverage(counts: Array) -> str:
     """Say which shares of the fluid are seen by how many cameras."""
-    shares = np.bincount(counts[np.isfinite(counts)].astype(int)) / max(np.isfinite(counts).sum(), 1)
+    shares = np.bincount(counts[np.isfinite(counts)].astype(int)) / max(
+        np.isfinite(counts).sum(), 1
+    )
     parts = [f"{share:.1%} by {n}" for n, share in enumerate(shares) if share >= 0.0005]
     return f"Of the fluid, cameras see {', '.join(parts[::-1])}." if parts else "The box is solid."
 
@@ -116,7 +118,9 @@ def outline(solid: Solid, camera: Camera, grid: Grid) -> Doubles:
         if not len(corners):
             return np.zeros((0, 2, 2))
         own = corners @ axes.T
-        shares = np.stack(np.meshgrid(np.linspace(0, 1, _LINE_POINTS), np.linspace(0, 1, _WALL_LINES)), -1)
+        shares = np.stack(
+            np.meshgrid(np.linspace(0, 1, _LINE_POINTS), np.linspace(0, 1, _WALL_LINES)), -1
+        )
         shares = np.pad(np.r_[shares, shares[..., ::-1]], ((0, 0), (0, 0), (0, 1)))
         lines = camera.project((own.min(axis=0) + shares * np.ptp(own, axis=0)) @ axes)
         return np.stack([lines[:, :-1], lines[:, 1:]], axis=2).reshape(-1, 2, 2)
