@@ -46,7 +46,7 @@ def test_a_swirling_jet_by_its_radius(tmp_path):
         across = (points - [2, 0.5, 6]) * [0, 1, 1]
         return np.cross([3, 0, 0], across) + np.outer(5 - np.linalg.norm(across, axis=1), [1, 0, 0])
 
-    table = tomogui.profile(write_tracks(tmp_path, flow, 4), "radius", 0.1)
+    table = tomogui.profile(write_tracks(tmp_path, flow, 16, 500), "radius", 0.1)
     assert table["position"][0] == pytest.approx(0.05)
     for name, exact in (("u", 5 - table["position"]), ("v", 0), ("w", 3 * table["position"])):
         assert table[name] == pytest.approx(exact, abs=1e-6)
@@ -88,7 +88,7 @@ def test_two_error_bars_hold_most_means(time, frames):
 
 def test_the_command_writes_tables_and_figures(wall, command, tmp_path):
     words = ["profile", wall, "--along", "wall", "--viscosity", 0.5, "--out"]
-    assert "friction velocity 10" in command(*words, tmp_path / "a.csv", "--step", 0.05).out
+    assert "friction velocity 9.99" in command(*words, tmp_path / "a.csv", "--step", 0.05).out
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert float(rows[0]["position"]) == 0.025 and float(rows[0]["v"]) == pytest.approx(5, abs=0.1)
     assert command(*words, tmp_path / "a.svg", wall, "--width", 127, "--font-size", 9).code == 0

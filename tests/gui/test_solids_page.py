@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import trimesh
+from PySide6.QtCore import QPoint
 
 import tomogui
 
@@ -33,7 +34,7 @@ def test_a_wall_by_three_clicks_and_the_axes_aligned_to_it(
     assert wall.height(mark) == pytest.approx(0, abs=0.03)
     assert np.isnan(views.slices[1].value_at(0, -0.7)) and views.slices[1].value_at(0, 0) == 4
 
-    tomogui.reconstruct_batch(scene, tmp_path / "frames", solver="mlos")
+    tomogui.reconstruct_batch(scene.with_settings(solver={"name": "mlos"}), tmp_path / "frames")
     document.set_note("batch", "1 frame", folder=tmp_path / "frames")
     answers.append(tmp_path / "aligned")
     user.click(page.align)
@@ -57,7 +58,7 @@ def test_a_mesh_away_from_the_box_is_named_placed_and_removed(
     user.click(page.centre)
     user.settle()
     assert page.document.get("solids.0.move") == [-50, 0, 0] and page.views.isVisible()
-    user.click(page.body.editor("slip"))
+    user.click(page.body.editor("slip"), QPoint(8, 8))
     user.settle()
     assert page.document.require().solids[0].slip
     user.click(page.remove)

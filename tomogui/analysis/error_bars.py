@@ -25,6 +25,7 @@ SHORT_RECORDING = 7.0
 """In correlation times."""
 
 _FEWEST_BLOCKS = 3
+_UNCORRELATED = 0.25  # blocks
 _COEFFICIENTS = 24
 _TIMES = np.geomspace(0.5, 3, 6)
 _WHITE_SHARES = (0.01, 0.1, 1, 10)
@@ -40,9 +41,10 @@ def correlation_time(deviations: Array) -> float:
     series = series / (np.linalg.norm(series, axis=0) + 1e-300)
     products = series @ series.T
     lagged = np.array([np.trace(products, lag) for lag in range(len(series) + 1)])
-    if not lagged[0]:
-        return 0.5
-    return float(np.argmax(lagged[1:] < max(lagged[1] / np.e, 0.03 * lagged[0]))) + 0.5
+    chance = max(0.03, 2 / np.sqrt(series.size)) * lagged[0]
+    if lagged[1] <= chance:
+        return _UNCORRELATED
+    return float(np.argmax(lagged[1:] < max(lagged[1] / np.e, chance))) + 0.5
 
 
 def error_of_mean(deviations: Array, time: float) -> Doubles:

@@ -103,7 +103,7 @@ def acceleration_table(distribution: Distribution) -> DataTable:
     centres, densities = distribution.density()
     columns = {"deviation": centres, **dict(zip(names, densities, strict=True))}
     curves = {
-        name: f"{name}: RMS {rms:.3g} mm/s², flatness {flatness:.3g}"
+        name: f"{name}: RMS {float(f'{rms:.3g}'):g} mm/s², flatness {flatness:.3g}"
         for name, rms, flatness in zip(names, moments["rms"], moments["flatness"], strict=True)
     }
     near = np.linspace(-4.5, 4.5, 91)

@@ -9,7 +9,6 @@ away. Nodes that are valid in fewer than half of the fields are left out.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from tomogui.core.arrays import Doubles, Flags, Floats
 
@@ -55,6 +54,8 @@ class InnerProducts:
 
         There are fewer than `count` if the rest is rounding.
         """
+        from scipy import linalg
+
         products, fields = self._products / self._overlaps.clip(1), len(self._products)
         first = max(fields - count, 0)
         values, vectors = linalg.eigh(products, subset_by_index=(first, fields - 1))

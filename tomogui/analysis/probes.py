@@ -44,7 +44,7 @@ def values_at(field: VelocityField, arrays: list[Doubles], points: Array) -> Dou
 
 
 def _ranks(at: Array) -> Array:
-    return np.r_[0, np.arange(len(at)), len(at) - 1]
+    return np.arange(-1, len(at) + 1).clip(0, len(at) - 1)
 
 
 def velocity_at(field: VelocityField, points: Array) -> Doubles:

@@ -90,5 +90,5 @@ def _convergence(profile: Profile) -> Plot:
         key = f"{name}_at_{position:.4g}"
         columns |= {key: mean, f"{key}_error": error}
         curves[key] = f"at {position:.3g} mm"
-    y_label = f"Running mean of {name} (mm/s)"
+    y_label = f"Running mean of {name} − last (mm/s)"
     return Plot("instants", curves, "Instants averaged", y_label, columns=columns)

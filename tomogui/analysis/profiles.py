@@ -116,7 +116,9 @@ class Profile:
 
     @cached_property
     def _time(self) -> float:
-        return error_bars.correlation_time(self._tile_changes)
+        # What is common to the whole plane can be lost in a tile's noise.
+        changes = self._tile_changes, self._tile_sums.sum(axis=(1, 2))
+        return max(map(error_bars.correlation_time, changes))
 
     @property
     def correlation_times(self) -> float:
@@ -157,7 +159,7 @@ class Profile:
         return columns | {"samples": self.samples}
 
     def convergence(self, bins: Array, axis: int) -> tuple[Doubles, Doubles, Doubles]:
-        """Return numbers of instants, and the (numbers, bins) means and errors up to each."""
+        """Return numbers of instants, and (numbers, bins) means, less the last, and errors."""
         sums = self._tile_sums[..., bins, axis].sum(axis=(1, 2))
         counts = self._products[:, bins, 0, 0]
         ends = np.unique(np.linspace(1, len(sums), 24).round().astype(int))
@@ -168,7 +170,7 @@ class Profile:
             series = np.nan_to_num((sums[:end] - counts[:end] * means[-1]) * end / total)
             errors.append(error_bars.error_of_mean(series, self._time))
         instants = np.ceil(ends * self.instants / len(sums))
-        return instants, self.mean[bins, axis] + np.array(means), np.array(errors)
+        return instants, np.array(means), np.array(errors)
 
 
 def _slopes(moments: Doubles, centroid: Doubles) -> Doubles:

@@ -58,14 +58,22 @@ class ImageChart:
 
 def save_journal_chart(chart: Chart, path: Path, size: FigureSize) -> None:
     """Draw curves. A legend that would cover them stands above the axes."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     labels = [plain_text(curve.label) for curve in chart.curves if curve.label]
     letter = 0.55 * size.font_size * _MM_PER_POINT
     columns = max(int(size.width / letter / (max(map(len, labels), default=0) + 7)), 1)
-    is_outside = len(labels) > 4 or (columns < 2 and len(labels) > 1)
+    is_outside = sum(curve.style != "guide" for curve in chart.curves) > 3 or (columns < 2 and len(labels) > 1)
     lines = -(-len(labels) // columns) * is_outside + len(chart.note.splitlines())
     with _axes(path, size, 0.72 * size.width + 2.6 * letter * lines) as axes:
         handles = draw_chart(axes, chart, [curve.label for curve in chart.curves])
         axes.grid(False)
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = axis.get_view_interval()
+            if axis.get_scale() == "log" and high < 100 * low:  # The usual numbers would collide.
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(NullFormatter())
         axes.set_title(plain_text(chart.note), loc="left")
         named = [each for each, curve in zip(handles, chart.curves, strict=True) if curve.label]
         if is_outside:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def named(tables: Tables) -> dict[str, DataTable]:
     if not tables:
         raise TomoguiError("There is no table to draw. Give one or more.")
     if isinstance(tables, Mapping):
-        return dict(tables)
+        return dict(cast("Mapping[str, DataTable]", tables))
     names = [table.name for table in tables]
     return {
         name if names.count(name) == 1 else f"{name} {number}".strip(): table

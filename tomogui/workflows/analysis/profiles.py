@@ -159,8 +159,9 @@ def _coordinate(along: str, settings: ProfileSettings, solids: Solids, middle: A
 
 def _outline(low: Array, high: Array, settings: ProfileSettings) -> Doubles:
     """Return a lattice of points over the part of the box that counts."""
-    spans = zip((settings.x, settings.y, settings.z), low, high, strict=True)
-    sides = [np.linspace(*np.clip(span or (a, b), a, b), 17) for span, a, b in spans]
+    asked = (each or (-np.inf, np.inf) for each in (settings.x, settings.y, settings.z))
+    spans = zip(asked, low, high, strict=True)
+    sides = [np.linspace(max(span[0], a), min(span[1], b), 17) for span, a, b in spans]
     return np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 3)
 
 

@@ -1,6 +1,7 @@
 """Cameras, boxes and results in other axes. A point X becomes rotation · X + translation."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -55,7 +56,8 @@ class RigidMotion:
 
     def frame(self, frame: Result) -> Result:
         """Return a frame's particles, tracks and volume in the new axes."""
-        grid, changes = self.grid(frame.grid), {}
+        grid = self.grid(frame.grid)
+        changes: dict[str, Any] = {}
         for names, change in (
             (_POINTS, self.points),
             (_VECTORS, self.vectors),
@@ -68,7 +70,7 @@ class RigidMotion:
             particles=np.c_[self.points(frame.particles[:, :3]), frame.particles[:, 3]],
             sparse=replace(frame.sparse, grid=grid, positions=places.astype(np.float32)),
             settings={**frame.settings, "volume": grid.model_dump()},
-            **changes,  # type: ignore[arg-type]
+            **changes,
         )
 
     def field(self, field: VelocityField) -> VelocityField:
@@ -90,7 +92,7 @@ class RigidMotion:
         def resampled(values: Doubles) -> Doubles:
             is_known = np.isfinite(values_at(field, [values], before)[:, 0])
             is_gap = ~(field.valid & np.isfinite(values))
-            nearest = ndimage.distance_transform_edt(is_gap, None, False, True)
+            nearest = ndimage.distance_transform_edt(is_gap, return_distances=False, return_indices=True)
             smooth = ndimage.map_coordinates(values[tuple(nearest)], places, mode="nearest")
             return np.where(is_known, smooth, np.nan).reshape(nodes.shape[:3])
 
