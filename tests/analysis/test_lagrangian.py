@@ -52,4 +52,6 @@ def test_the_accelerations_moments_are_on_its_plot(folder, command, tmp_path):
     assert (
         command("lagrangian", folder, "--of", "acceleration", "--out", tmp_path / "a.svg").code == 0
     )
-    assert re.search(r"ax: RMS 1\.(2|19) mm/s², flatness 1\.5",  (tmp_path / "a.svg").read_text(encoding="utf-8"))
+    assert re.search(
+        r"ax: RMS 1\.(2|19) mm/s², flatness 1\.5", (tmp_path / "a.svg").read_text(encoding="utf-8")
+    )

@@ -4,6 +4,7 @@ import trimesh
 from PySide6.QtCore import QPoint
 
 import tomogui
+from tests.tracking.samples import write_parabolas
 
 
 @pytest.fixture(scope="module")
@@ -34,8 +35,8 @@ def test_a_wall_by_three_clicks_and_the_axes_aligned_to_it(
     assert wall.height(mark) == pytest.approx(0, abs=0.03)
     assert np.isnan(views.slices[1].value_at(0, -0.7)) and views.slices[1].value_at(0, 0) == 4
 
-    tomogui.reconstruct_batch(scene.with_settings(solver={"name": "mlos"}), tmp_path / "frames")
-    document.set_note("batch", "1 frame", folder=tmp_path / "frames")
+    write_parabolas(tmp_path / "frames")
+    document.set_note("batch", "5 frames", folder=tmp_path / "frames")
     answers.append(tmp_path / "aligned")
     user.click(page.align)
     user.settle()

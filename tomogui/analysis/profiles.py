@@ -102,8 +102,9 @@ class Profile:
 
     @cached_property
     def _tile_sums(self) -> Doubles:
-        """(blocks, TILES, TILES, bins, 3): the sums of the fluctuation."""
-        return np.asarray(np.einsum("nij,tabnj->tabni", self._deviation, self._tiles))
+        """(blocks, TILES, TILES, bins, 3): the sums of the fluctuation, without rounding errors."""
+        sums = np.einsum("nij,tabnj->tabni", self._deviation, self._tiles)
+        return np.where(abs(sums) > 1e-9 * abs(self.mean).max() * self._tiles[..., :1], sums, 0)
 
     @cached_property
     def _tile_means(self) -> Doubles:

@@ -63,7 +63,9 @@ def save_journal_chart(chart: Chart, path: Path, size: FigureSize) -> None:
     labels = [plain_text(curve.label) for curve in chart.curves if curve.label]
     letter = 0.55 * size.font_size * _MM_PER_POINT
     columns = max(int(size.width / letter / (max(map(len, labels), default=0) + 7)), 1)
-    is_outside = sum(curve.style != "guide" for curve in chart.curves) > 3 or (columns < 2 and len(labels) > 1)
+    is_outside = sum(curve.style != "guide" for curve in chart.curves) > 3 or (
+        columns < 2 and len(labels) > 1
+    )
     lines = -(-len(labels) // columns) * is_outside + len(chart.note.splitlines())
     with _axes(path, size, 0.72 * size.width + 2.6 * letter * lines) as axes:
         handles = draw_chart(axes, chart, [curve.label for curve in chart.curves])

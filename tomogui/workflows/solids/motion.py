@@ -92,7 +92,9 @@ class RigidMotion:
         def resampled(values: Doubles) -> Doubles:
             is_known = np.isfinite(values_at(field, [values], before)[:, 0])
             is_gap = ~(field.valid & np.isfinite(values))
-            nearest = ndimage.distance_transform_edt(is_gap, return_distances=False, return_indices=True)
+            nearest = ndimage.distance_transform_edt(
+                is_gap, return_distances=False, return_indices=True
+            )
             smooth = ndimage.map_coordinates(values[tuple(nearest)], places, mode="nearest")
             return np.where(is_known, smooth, np.nan).reshape(nodes.shape[:3])
 
@@ -105,7 +107,7 @@ class RigidMotion:
             z=z,
             u=u,
             v=v,
-            w=w,  # type: ignore[arg-type]
+            w=w,
             valid=np.isfinite(u),
             pressure=None if field.pressure is None else resampled(field.pressure),
             uncertainty=None if field.uncertainty is None else resampled(field.uncertainty).clip(0),
