@@ -74,10 +74,13 @@ def _sizes(work: Path, quick: bool) -> Iterator[list[object]]:
     write_fields(
         work / "large",
         lambda x, y, z, t: (np.sin(x - 30 * t), np.sin(2 * y - 70 * t), np.sin(3 * z - 110 * t)),
-        range(frames),
+        range(min(frames, 50)),
         invalid=0.02,
         axes=(np.linspace(0, 6, side),) * 3,
     )
+    for frame in range(50, frames):  # Links spare the disk 6 GB.
+        link, file = (work / "large" / f"velocity_{n:06d}.h5" for n in (frame, frame % 50))
+        link.hardlink_to(file)
     done = run_tomogui("modes", work / "large", "--out", work / "modes")
     yield [f"Ten modes of {frames:,} fields of {side}³ nodes", done.seconds, done.gigabytes]
 

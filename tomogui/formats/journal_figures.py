@@ -96,8 +96,9 @@ def save_journal_image(chart: ImageChart, path: Path, size: FigureSize) -> None:
         low, high = chart.levels
         extent: Any = chart.extent
         image = axes.imshow(chart.image, colors, vmin=low, vmax=high, origin="lower", extent=extent)
-        bar = axes.inset_axes((1.03, 0, 0.04, 1))
-        axes.figure.colorbar(image, bar, label=plain_text(chart.value_label))
+        axes.figure.colorbar(
+            image, pad=0.03, aspect=25 * aspect, label=plain_text(chart.value_label)
+        )
         for points, color, marker in chart.marks:
             look: dict[str, Any] = {"color": color, "rasterized": len(points) > _MOST_VECTOR_MARKS}
             if marker:
@@ -140,7 +141,7 @@ def _axes(path: Path, size: FigureSize, usual_height: float) -> Iterator["Axes"]
     style |= {"xtick.direction": "in", "ytick.direction": "in", "xtick.top": True}
     with _STYLE_LOCK, matplotlib.rc_context(style | {"ytick.right": True}):
         inches = size.width / _MM_PER_INCH, (size.height or usual_height) / _MM_PER_INCH
-        figure = Figure(inches, layout="constrained")
+        figure = Figure(inches, layout="compressed")
         yield figure.add_subplot()
         with atomic_path(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=600)

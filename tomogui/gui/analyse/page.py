@@ -21,7 +21,18 @@ from tomogui.gui.kit.form import SettingsForm, labelled
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.plot import LinePlot
 from tomogui.gui.kit.task import Task
-from tomogui.gui.kit.widgets import Choice, Fold, Notice, button, column, holder, row, section
+from tomogui.gui.kit.widgets import (
+    Choice,
+    Fold,
+    Label,
+    Notice,
+    button,
+    column,
+    holder,
+    row,
+    section,
+)
+from tomogui.gui.readiness import stale_remark
 from tomogui.gui.velocity.slice_view import SliceView
 from tomogui.velocity.field import VelocityField
 from tomogui.workflows.analysis import figures, sources
@@ -62,7 +73,9 @@ class AnalysePage(SplitPage):
         self.plot = LinePlot("", hint=_HINT, legend="top left")
         self.plot.tools.addWidget(self.which)
         self.slice = SliceView("")
-        self.slice.tools.insertWidget(0, self.mode)
+        self._invitation = Label("Click to probe.", "heading")
+        for widget in (self.mode, self._invitation):
+            self.slice.tools.insertWidget(0, widget)
         self.remarks, self.notice = Notice(), Notice()
         self.save = button("Save the figure…", self._save_figure, primary=True, symbol="export")
         tip = "Copy the lines that compute and draw this figure again."
@@ -147,6 +160,7 @@ class AnalysePage(SplitPage):
         for model, form in self.forms.items():
             form.setVisible(model is kind.settings)
         self.slice.setVisible(kind.call in ("probe", "modes"))
+        self._invitation.setVisible(kind.call == "probe")
         self.mode.setVisible(kind.call == "modes")
         self.save_modes.setVisible(kind.call == "modes")
         if not self.isVisible():
@@ -181,7 +195,10 @@ class AnalysePage(SplitPage):
         for name in figures.shared_plots(self.tables):
             self.which.addItem(_PLOT_NAMES.get(name, name.capitalize()), name)
         self.which.setCurrentIndex(max(self.which.findData(self._chosen_plot), 0))
-        self.remarks.say("\n".join([w for each in tables for w in each.warnings][:2]), "warning")
+        steps = () if self.runs.lines[0].path() else ("tracks", "velocity")
+        doubts = [stale_remark(self.document, step) for step in steps]
+        doubts += [text for table in tables for text in table.warnings]
+        self.remarks.say("\n".join(list(filter(None, doubts))[:3]), "warning")
         if isinstance(first, Modes):
             self._modes, self._mapped = first, None
             self.mode.clear()
@@ -204,11 +221,12 @@ class AnalysePage(SplitPage):
         if self.tables:
             try:
                 self.plot.set_chart(figures.chart_of(self.tables, self._figure()))
+                self.plot.avoid_curves()
             except TomoguiError as error:
                 self.plot.show_hint(error)
 
     def _show_map(self, field: VelocityField) -> None:
-        self.slice.caption = "click to probe"
+        self.slice.caption = "first field"
         self.slice.set_field(field)
 
     def _show_mode(self) -> None:

@@ -45,6 +45,11 @@ class Curve:
     """What the legend calls it where the names of several curves would cover them."""
 
 
+def _log_tick_texts(exponents: Sequence[float], *_: object) -> list[str]:
+    """Number only 1, 2 and 5 of each decade, since the rest would collide."""
+    return [f"{10**each:g}" * (f"{10**each:.0e}"[0] in "125") for each in exponents]
+
+
 def _curve_of(curve: figures.ChartCurve) -> Curve:
     if curve.style == "guide":
         return Curve(curve.label, curve.x, curve.y, "guide", "muted")
@@ -72,6 +77,7 @@ class LinePlot(AxesFigure):
         self._is_log, self._is_brief = (False, False), False
         self._legend = self.plot.addLegend(verSpacing=-6)
         self.place_legend(legend)
+        self.plot.getAxis("bottom").logTickStrings = _log_tick_texts
         self.plot.showGrid(x=True, y=True, alpha=0.25)
         self._restyle()
 
@@ -80,6 +86,16 @@ class LinePlot(AxesFigure):
         self._has_legend = bool(corner)
         x, y = int("right" in corner), 1 if "bottom" in corner else 0 if "top" in corner else 0.5
         self._legend.anchor((x, y), (x, y), offset=(8 - 16 * x, 8 - 16 * y))
+
+    def avoid_curves(self) -> None:
+        """Move the legend to the corner that holds the fewest points."""
+        drawn = [np.c_[item.getData()] for item in self._items if item.getData()[0] is not None]
+        points = np.concatenate([np.zeros((0, 2)), *drawn])
+        if len(points := points[np.isfinite(points).all(axis=1)]):
+            x, y = ((points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-300)).T
+            rows, sides = {"top": y > 0.7, "bottom": y < 0.3}, {"left": x < 0.3, "right": x > 0.7}
+            counts = {f"{a} {b}": (rows[a] & sides[b]).sum() for a in rows for b in sides}
+            self.place_legend(min(counts, key=counts.__getitem__))
 
     def set_log(self, x: bool = False, y: bool = False) -> None:
         """Choose which axes are logarithmic."""

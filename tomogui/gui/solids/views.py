@@ -78,7 +78,7 @@ class SolidViews(QTabWidget):
                 "",
                 *(f"{'xyz'[axis]} (mm)" for axis in axes[:2]),
                 value_label="cameras",
-                color_map="viridis",
+                color_map="inferno",
                 y_up=True,
             )
             for axes in SLICES

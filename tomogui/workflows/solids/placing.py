@@ -77,7 +77,7 @@ def describe_coverage(counts: Array) -> str:
         np.isfinite(counts).sum(), 1
     )
     parts = [f"{share:.1%} by {n}" for n, share in enumerate(shares) if share >= 0.0005]
-    return f"Of the fluid, cameras see {', '.join(parts[::-1])}." if parts else "The box is solid."
+    return f"The fluid is seen: {', '.join(parts[::-1])} cameras." if parts else "The box is solid."
 
 
 def saving_coverage(axes: list[Doubles], counts: Doubles, path: Path) -> Job[None]:
