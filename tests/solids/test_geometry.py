@@ -98,6 +98,12 @@ def test_only_wetted_surface_within_the_box_is_sampled():
     assert abs(samples.points).max() < 5 + 1e-6
 
 
+def test_a_mask_without_a_solid_cell_bounds_nothing():
+    solids = Solids((cells_of(lambda p: p[..., 0] > 99, 4),))
+    assert np.isposinf(solids.nearest(POINTS).distance).all()
+    assert not solids.crosses(POINTS, -POINTS).any() and not len(solids.surface(LOW, HIGH, 1).areas)
+
+
 def test_a_wall_mirrors_and_moves():
     wall = Plane(np.zeros(3), np.array([0, 0, 1])).moved(TURN, SHIFT)
     world = POINTS @ TURN.T + SHIFT

@@ -21,6 +21,10 @@ class TriangleTree:
     """Answers in a time that grows with the logarithm of the number of triangles."""
 
     def __init__(self, triangles: Array) -> None:
+        if not len(triangles):  # One empty leaf.
+            self._axes, self._first = np.eye(3), np.zeros(2, np.int64)
+            self._corners, self._boxes = np.zeros((0, 3, 3)), np.zeros((2, 2, 3))
+            return
         # Boxes along the mesh's own axes stay tight round the long slivers that CAD makes.
         edges = (triangles - np.roll(triangles, 1, axis=1)).reshape(-1, 3)
         axes = np.linalg.eigh(edges.T @ edges)[1][:, ::-1]

@@ -6,15 +6,17 @@ from typing import Self
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags
+from tomogui.core.limits import require_memory
 from tomogui.solids.mesh import Faceted
 from tomogui.solids.sampling import SurfaceSamples
 
+_BYTES_PER_RUN = 3000.0  # for each end of a row of faces: their triangles and tree, on six sides
 _AROUND = np.indices((6, 6, 6)).reshape(3, -1).T - 2.5  # cells, over which steps are smoothed
 
 
 @dataclass(frozen=True, eq=False)
 class CellMask(Faceted):
-    """Solid cells, some but not all. `contains` continues the outermost beyond the volume."""
+    """Solid cells. `contains` continues the outermost beyond the volume."""
 
     is_solid: Flags
     """`[z, y, x]`."""
@@ -40,6 +42,8 @@ class CellMask(Faceted):
             for change in (-1, 1):
                 # Faces in a row are joined into one rectangle.
                 rows = np.diff(np.pad(steps == change, ((0, 0), (0, 0), (1, 1))), axis=2)
+                needed = _BYTES_PER_RUN * np.count_nonzero(rows)
+                require_memory(needed, "The mask's surface", "Smooth it, or lower its resolution.")
                 ends = np.argwhere(rows) + np.array([1, 0, 0])
                 a, d, side = ends[::2], ends[1::2], np.array([0, 1, 0])
                 pairs = np.r_[np.stack([a, a + side, d + side], 1), np.stack([a, d + side, d], 1)]

@@ -76,7 +76,7 @@ class Modes(HasFindings):
         columns = {"mode": numbers, "energy": self.energy, "cumulative": self.energy.cumsum()}
         curves = {"energy": "each mode", "cumulative": "cumulative"}
         plots = {
-            "energy": Plot("mode", curves, "Mode", "Share of the fluctuation's energy"),
+            "energy": Plot("mode", curves, "Mode", "Share of the energy"),
             "coefficients": series.plots["coefficients"]._replace(columns=series.columns),
         }
         return DataTable(columns, dict.fromkeys(columns, ""), plots, {}, self.findings, series.name)

@@ -76,8 +76,8 @@ def describe_coverage(counts: Array) -> str:
     shares = np.bincount(counts[np.isfinite(counts)].astype(int)) / max(
         np.isfinite(counts).sum(), 1
     )
-    parts = [f"{share:.1%} by {n}" for n, share in enumerate(shares) if share >= 0.0005]
-    return f"The fluid is seen: {', '.join(parts[::-1])} cameras." if parts else "The box is solid."
+    parts = [f"{n} see {share:.1%}" for n, share in enumerate(shares) if share >= 0.0005]
+    return f"Cameras: {', '.join(parts[::-1])} of the fluid." if parts else "The box is solid."
 
 
 def saving_coverage(axes: list[Doubles], counts: Doubles, path: Path) -> Job[None]:
