@@ -72,6 +72,22 @@ def test_a_faulty_table_is_named(experiment, table, words):
         experiment.with_settings(solids=[table])
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        BOX.export(file_type="stl") + bytes(2),
+        BOX.export(file_type="stl_ascii").replace("solid", "solid Flügel", 1).encode("cp1252"),
+        BOX.export(file_type="stl_ascii").replace(".", ",").encode("utf-16"),
+    ],
+    ids=["padded", "windows", "commas"],
+)
+def test_meshes_as_other_programs_save_them(experiment, tmp_path, content):
+    (tmp_path / "b.stl").write_bytes(content)
+    assert (
+        experiment.with_settings(solids=[{"mesh": str(tmp_path / "b.stl")}]).solids[0].volume == 0.5
+    )
+
+
 def test_huge_files_are_refused_by_their_headers(experiment, tmp_path):
     with (tmp_path / "huge.stl").open("wb") as file:
         file.write(bytes(80) + (2_000_001).to_bytes(4, "little"))

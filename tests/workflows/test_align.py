@@ -88,5 +88,6 @@ def test_a_body_is_outlined_and_hides_what_is_behind_it(experiment, command):
     counts = tomogui.coverage(experiment, [[0, 0, 0.6], behind, [0, 0, 0], [0, 0, -0.7]])
     assert counts[0] == 4 > counts[1] and np.isnan(counts[2:]).all()
     assert (
-        "Cameras: 4 see" in command("coverage", experiment.path, "--out", experiment.folder / "c.vti").out
+        "Cameras: 4 see"
+        in command("coverage", experiment.path, "--out", experiment.folder / "c.vti").out
     )

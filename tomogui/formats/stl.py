@@ -1,10 +1,13 @@
 """A body's closed surface from an STL file, binary or text."""
 
+from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
 from tomogui.core.errors import TomoguiError
+from tomogui.formats.text import decode
 from tomogui.solids.mesh import Mesh
 
 MAX_TRIANGLES = 2_000_000
@@ -19,16 +22,20 @@ def read_stl(path: Path) -> Mesh:
         size = path.stat().st_size
         with path.open("rb") as file:
             stated = int.from_bytes(file.read(_HEADER)[-4:], "little")
-            is_binary = size == _HEADER + stated * _BINARY_TRIANGLE
+            length = _HEADER + stated * _BINARY_TRIANGLE
+            is_binary = 0 <= size - length < _BINARY_TRIANGLE  # Some programs pad the end.
             _check_count(path, stated if is_binary else size // _TEXT_TRIANGLE)
             file.seek(0)
-            loaded = load_mesh(file, file_type="stl")
+            content = file.read(length if is_binary else size)
     except OSError as error:
         raise TomoguiError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
-    except (ValueError, ImportError) as error:
-        if isinstance(error, TomoguiError):
-            raise
-        loaded = None
+    loaded = None
+    with suppress(ValueError):
+        if is_binary:  # The header is free text, in any encoding.
+            content = bytes(_HEADER - 4) + content[_HEADER - 4 :]
+        else:  # A comma can only be a decimal mark.
+            content = decode(content).replace("\r", "\n").replace(",", ".").encode()
+        loaded = load_mesh(BytesIO(content), file_type="stl")
     if loaded is None or not len(loaded.faces):
         raise TomoguiError(
             f"{path}: holds no triangles: it is no STL file, or is cut short. Export the body "
