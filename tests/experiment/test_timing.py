@@ -8,6 +8,7 @@ import tifffile
 from tests.formats.samples import b16, cine, im7
 from tests.recordings import record, stamped, stamps
 from tomogui import TomoguiError, load_experiment
+from tomogui.experiment.findings import gap_finding, recording_findings
 from tomogui.experiment.intervals import steps_of_names, steps_of_stamps
 
 
@@ -73,16 +74,46 @@ def test_a_frame_that_one_camera_lacks_is_no_gap_in_time(tmp_path):
     [
         ("A_0 A_1 B_0 B_1", False, [0, 2, 1, 3]),
         ("A_0 A_1 B_0 B_1", True, [0, 1, 2, 3]),
-        ("1a 1b 2b 3a 3b 4a", True, [0, 1, 3, 4, 5, 6]),
-        ("0 1 3 4", True, [0, 1, 3, 4]),
+        ("1a 1b 2b 3a 3b 4a", True, [0, 1, 2, 3]),
+        ("0 1 3 4", True, [0, 1]),
         ("0 1 5 6 10 11", True, [0, 1, 2, 3, 4, 5]),
-        ("0 1 11 20 21 30", True, [0, 1, 2, 4, 5, 6]),
+        ("0 1 11 20 21 30", True, [0, 1, 2, 3]),
         ("7_0 7_1 8_0 8_1", True, [0, 1, 2, 3]),
     ],
 )
 def test_exposures_keep_their_pair(tmp_path, names, double, expected):
     top = "double_frame = true" * double
     assert instants(record(tmp_path, [f"{n}.tif" for n in names.split()], top=top)) == expected
+
+
+@pytest.mark.parametrize(
+    ("names", "kept", "said"),
+    [
+        ("0b 1a 1b 2a 2b 3a", [1, 2, 3, 4], "0b.tif, 3a.tif are without"),
+        ("A_1 A_2 B_0 B_1", [0, 3], "B_0.tif, A_2.tif are without"),
+        ("0a 0b 1a", [0, 1], "1a.tif is without"),
+        ("1 10 11 20 21 30", [1, 2, 3, 4], "1.tif, 30.tif are without"),
+        ("0_1 1_0 1_1 2_0 2_1 3_0", [1, 2, 3, 4], "0_1.tif, 3_0.tif are without"),
+    ],
+)
+def test_lone_exposures_are_named_and_the_whole_pairs_used(tmp_path, names, kept, said):
+    path = record(tmp_path, [f"{n}.tif" for n in names.split()], top="double_frame = true")
+    experiment = load_experiment(path)
+    assert [stamps(experiment, frame)[1] for frame in range(experiment.frame_count)] == kept
+    (finding,) = recording_findings(experiment)
+    assert finding.message.startswith(said) and not gap_finding(experiment)
+
+
+def test_the_pulses_of_an_im7_check_dt(tmp_path):
+    path = record(tmp_path, [], "*.im7", top="double_frame = true\ndt = 0.002")
+    times = "".join(f"AcqTimeSeries{n}=7 ms\0AcqTime{n}={500 + n % 2 * 200}\0" for n in range(6))
+    frames = np.array([stamped(camera, frame) for camera in (1, 2, 3) for frame in (0, 1)])
+    (tmp_path / "B1.im7").write_bytes(im7(frames) + times.encode())
+    experiment = load_experiment(path)
+    assert [image[0, 0] for image in experiment.read_frame(1)] == [1, 2, 3]
+    (finding,) = recording_findings(experiment)
+    assert "the pulses are 200 µs apart" in finding.message
+    assert not recording_findings(experiment.with_settings(**finding.remedy.changes))
 
 
 def pco_stamped(camera, frame):
@@ -129,7 +160,8 @@ def test_stamps_show_which_exposures_of_a_film_are_pairs(tmp_path):
     path = record(tmp_path, [], "cam{}", top="double_frame = true")
     for camera in (1, 2, 3):
         write_clocked(tmp_path / f"cam{camera}", "cine", camera, [0, 1, 50, 51, 101, 150, 151, 200])
-    assert instants(path) == [0, 1, 2, 3, 4, 6, 7, 8]
+    assert instants(path) == [0, 1, 2, 3, 4, 5]
+    assert stamps(load_experiment(path), 4) == [150] * 3
 
 
 def test_a_copy_in_one_camera_marks_the_frame_and_a_blank_one_does_not(tmp_path):

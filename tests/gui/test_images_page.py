@@ -143,3 +143,15 @@ def test_one_folder_serves_all_cameras_and_steps_without_calibrations(
     (tmp_path / "other/0.tif").touch()
     drop(page, [tmp_path])
     assert "4 folders of images, for 3 cameras" in page.notice.text()
+
+
+def test_a_button_sets_the_binning_of_images_that_are_half_as_large(open_page, user, tmp_path):
+    path = record(tmp_path)
+    for file in tmp_path.glob("cam?/*.tif"):
+        tifffile.imwrite(file, tifffile.imread(file)[::2, ::2])
+    page = open_page("images", path)
+    assert page.document.experiment is None and page.mend.text() == "Set the binning"
+    user.click(page.mend)
+    user.settle()
+    assert not page.mend.isVisible()
+    assert page.document.experiment.cameras[2].project([0, 0, 0]) == pytest.approx([15.5, 11.5])

@@ -2,6 +2,8 @@
 
 import shutil
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +16,8 @@ from tests.cameras.target.plates import PITCH, plate_camera, render_plate, throu
 from tests.cameras.target.scenes import Lens, distance_from
 from tomogui.cameras.fitting.marks import Marks
 from tomogui.cameras.fitting.waved import place_boards
+from tomogui.cameras.pinhole import PinholeCamera
+from tomogui.cameras.refraction import Wall
 from tomogui.cameras.target.charuco import find_charuco
 from tomogui.core.jobs import finish
 
@@ -230,3 +234,19 @@ def test_a_real_block_is_found_from_its_anchors_and_its_dust_is_no_grid(shared):
     assert len(fit.marks) >= 40 and fit.marks.points[:, 1].min() == 0 and fit.rms < 0.4
     with pytest.raises(tomogui.TomoguiError, match="no grid of dots"):
         tomogui.calibrate(folder / "cam3.png", pitch=5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("printed", "index"), [(1.12, 1), (0.9, 1), (1, 1), (1, 1.33)])
+def test_a_plate_that_was_scaled_in_printing_is_told_from_one_under_water(tmp_path, printed, index):
+    points = np.mgrid[-40:41:20, -40:41:20, -8:9:8].reshape(3, -1).T
+    files, wall = (
+        [tmp_path / "1.txt", tmp_path / "2.txt"],
+        Wall((0, 0, 90), (0, 0, -1), (1, index), ()),
+    )
+    for file, position in zip(files, [(-250, 90, 430), (250, 0, 430)], strict=True):
+        camera = replace(PinholeCamera.looking_at(position, (0, 0, 0), 4500, (999, 999)), wall=wall)
+        np.savetxt(file, np.c_[camera.project(points * (printed, printed, 1)), points])
+    said = f"pitch and the depths disagree.*about {printed:.2f} times"
+    with pytest.warns(tomogui.TomoguiWarning, match=said) if printed != 1 else nullcontext():
+        assert max(tomogui.calibrate(files, model="pinhole").rms) < 1

@@ -2,14 +2,20 @@
 
 import shutil
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
+from scipy.spatial import KDTree
 
 import tomogui
 from tests.cameras.knocks import knocked
+from tests.formats.samples import film
 from tomogui.core.jobs import finish
+from tomogui.experiment.framing import centred_window
+from tomogui.formats.calibration import save_camera
 from tomogui.images.orientation import ORIENTATIONS
 from tomogui.workflows.reconstruction.diagnosis import diagnose
 
@@ -137,6 +143,126 @@ def test_a_box_or_a_calibration_in_metres(scene):
     for experiment in (scene, tiny):
         (found,) = findings(replace(experiment, cameras=cameras))
         assert "calibration seems to be in metres" in found.message
+
+
+@pytest.mark.parametrize("box_too", [False, True])
+def test_a_calibration_in_metres_with_large_pixels_is_taken_as_metres(scene, box_too):
+    """The scene is ten times as large, so a pixel is 0.5 mm."""
+    for table, camera in zip(scene.settings.cameras, scene.cameras, strict=True):
+        in_metres = replace(camera, translation=camera.translation / 100)
+        save_camera(in_metres, scene.folder / table.calibration)
+    factor = 0.01 if box_too else 10
+    box = {key: np.multiply(side, factor).tolist() for key, side in scene.grid.model_dump().items()}
+    slip = tomogui.load_experiment(scene.path).with_settings(volume=box)
+    mended = assert_named_and_mended(slip, 'calibration_unit = "m"')
+    assert np.allclose(
+        mended.cameras[0].project([9, 5, 2]), scene.cameras[0].project([0.9, 0.5, 0.2])
+    )
+    assert mended.grid.voxel == pytest.approx(10 * scene.grid.voxel)
+
+
+def assert_true_particles(experiment, clean, share=0.9):
+    found = KDTree(tomogui.reconstruct(experiment, 2).particles[:, :3])
+    assert (found.query(clean.read_truth(2)[:, :3])[0] < clean.grid.voxel / 2).mean() > share
+
+
+def remedied(scene):
+    with pytest.raises(tomogui.TomoguiError, match="does not match the calibration") as refusal:
+        tomogui.load_experiment(scene.path)
+    return scene.with_settings(**refusal.value.finding.remedy.changes), str(refusal.value)
+
+
+def test_a_smaller_window_is_set_once_also_after_self_calibration(scene, clean):
+    rewrite(scene, clean, lambda read, c, n: read(c, n)[6:-6, 2:-2])
+    mended, message = remedied(scene)
+    assert "`sensor_offset = [2, 6]`" in message and findings(mended) == []
+    assert_true_particles(tomogui.refine_calibration(mended).save(scene.folder / "new.toml"), clean)
+
+
+def test_binning_is_told_from_a_window_of_half_the_size(tmp_path):
+    options = {"size": (120, 120, 40), "ppp": 0.006, "frames": 3, "focal_length": 4}
+    scene = tomogui.synthesize(tmp_path / "scene", **options)
+    for file in scene.folder.glob("cam*/*.tif"):
+        image = tifffile.imread(file).astype("f4")
+        tifffile.imwrite(
+            file,
+            sum(
+                image[a::2, b::2][: len(image) // 2, : image.shape[1] // 2]
+                for a, b in np.ndindex(2, 2)
+            ),
+        )
+    mended, message = remedied(scene)
+    assert "`binning = [2, 2]`" in message and findings(mended) == []
+    assert_true_particles(mended, scene, 0.8)
+    window = centred_window(scene.sizes[0], mended.sizes[0])
+    mistaken = scene.with_settings(
+        cameras=[own.replace(**window) for own in scene.settings.cameras]
+    )
+    assert_named_and_mended(mistaken, "are binned. Set `binning = [2, 2]`")
+
+
+@pytest.mark.parametrize(("camera", "offset"), [(1, (16, 0)), (3, (-5, 7))])
+def test_a_moved_window_is_named_and_displaces_no_self_calibration(scene, clean, camera, offset):
+    def image_of(read, c, n):
+        return np.roll(read(c, n), np.multiply(offset, -(c == camera)), axis=(1, 0))
+
+    rewrite(scene, clean, image_of)
+    mended = assert_named_and_mended(scene, f"Camera {camera + 1} alone is off")
+    assert mended.settings.cameras[camera].sensor_offset == offset
+    with pytest.warns(tomogui.TomoguiWarning, match="alone is off"):
+        refined = tomogui.refine_calibration(scene, "0:3").correction.cameras
+    assert np.allclose(refined[0].project([0, 0, 0]), clean.cameras[0].project([0, 0, 0]), atol=0.1)
+
+
+def test_interlacing_is_told_from_the_images(scene, clean):
+    def image_of(read, c, n):
+        image = read(c, n)
+        image[::2] = read(c, n + (c != 0))[::2]
+        return image
+
+    rewrite(scene, clean, image_of)
+    assert "camera 2, 3, 4 are interlaced" in findings(scene)[-1].message
+
+
+@pytest.mark.parametrize("level", [None, 3000])
+def test_a_mask_that_is_upside_down_or_inverted_is_corrected(scene, clean, level):
+    wall = np.indices(scene.sizes[1][::-1])[0] > 0.65 * scene.sizes[1][1]
+    noise = np.random.default_rng(0).poisson(level or np.median(clean.read_frame(0)[1]), wall.shape)
+    rewrite(
+        scene, clean, lambda read, c, n: np.where(wall & (c == 1), noise, read(c, n)).astype("u2")
+    )
+
+    def masked(black):
+        tifffile.imwrite(scene.folder / "mask.tif", np.uint8(255) * ~black)
+        first, second, *rest = scene.settings.cameras
+        return scene.with_settings(cameras=[first, second.replace(mask="mask.tif"), *rest])
+
+    assert findings(masked(wall)) == []
+    for black, how in ((wall[::-1], "upside down"), (~wall, "inverted")):
+        mended = assert_named_and_mended(masked(black), f"camera 2 seems to be {how}:")
+        assert np.array_equal(mended.masks[1], wall)
+
+
+def test_a_film_gives_the_particles_of_its_frames_and_only_coarse_coding_is_named(scene):
+    def with_images(name):
+        tables = enumerate(scene.settings.cameras)
+        return scene.with_settings(
+            cameras=[own.replace(images=name.format(n)) for n, own in tables]
+        )
+
+    for number, sequence in enumerate(scene.sequences):
+        frames = np.array([sequence.read(n)[: scene.sizes[0][1]] for n in range(4)])
+        frames = (frames * (255 / frames.max())).astype("u1")
+        tifffile.imwrite(scene.folder / f"{number}.tif", frames, photometric="minisblack")
+        film(scene.folder / f"{number}.mkv", frames, "FFV1")
+        for n, quality in product(range(4), (30, 98)):
+            Image.fromarray(frames[n]).save(
+                scene.folder / f"{number}_{quality}_{n}.jpg", quality=quality
+            )
+    saved, filmed = (tomogui.reconstruct(with_images(name), 1) for name in ("{}.tif", "{}.mkv"))
+    assert np.array_equal(saved.particles, filmed.particles) and len(saved.particles) > 50
+    assert findings(with_images("{}.mkv")) == findings(with_images("{}_98_*.jpg")) == []
+    assert "lossy coding loses particles" in findings(with_images("{}_30_*.jpg"))[0].message
 
 
 def test_two_cameras_with_the_same_images(scene):

@@ -2,12 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from tomogui.cameras.geometry import pixel_size
+from tomogui.cameras.base import Camera
+from tomogui.cameras.geometry import line_of_sight, pixel_size, sees
+from tomogui.core.arrays import Doubles
+from tomogui.core.durations import format_duration
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Finding, FindingKind, Remedy
+from tomogui.core.grid import Grid
+from tomogui.experiment.framing import camera_remedy
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.timing import BREAK
 from tomogui.formats.images import open_recording
@@ -15,6 +21,8 @@ from tomogui.images.polarity import has_dark_particles
 
 _FEWEST_BOX_PIXELS = 12
 _FINEST_PIXEL = 2e-4  # mm; under the resolution of any microscope
+_FINE_PIXEL, _NEAREST = 5e-3, 15.0  # mm; no lens that resolves so much looks from so near
+_CLOCK_TOLERANCE = 0.02
 _MOST_NAMED = 5
 
 BOX_IN_METRES = FindingKind(
@@ -26,10 +34,11 @@ BOX_IN_METRES = FindingKind(
 )
 CALIBRATION_IN_METRES = FindingKind(
     "calibration_in_metres",
-    "A pixel covers only {millimetres:.2g} mm, so the calibration seems to be in metres, and every "
-    "length and speed would be 1000 times too small. Calibrate in millimetres.",
+    "A pixel of camera {cameras} covers only {millimetres:.2g} mm{distance}, so the calibration "
+    "seems to be in metres, and every length and speed would be 1000 times too small. Set "
+    '`calibration_unit = "m"` for each, or `"mm"` if it is a microscope\'s.',
     "error",
-    "Check the box",
+    "Check the unit",
 )
 OF_GEOMETRY = (BOX_IN_METRES, CALIBRATION_IN_METRES)
 """The kinds that lie in the calibrations or the box, and not in the images."""
@@ -65,8 +74,19 @@ OUT_OF_ORDER = FindingKind(
 )
 LONE_EXPOSURE = FindingKind(
     "lone_exposure",
-    "By the {clock}, an exposure is missing: frames {first} and {second} are no pair, and "
-    "{count:,} in all. Restore it, or remove its partner.",
+    "{files} the other exposure of the pair, and left out in all cameras. The {pairs:,} whole "
+    "pairs are used, and count from frame 0.",
+    "note",
+)
+NO_PAIRS = FindingKind(
+    "no_pairs",
+    "By the {clock}, no two frames are a pair. Check the files, or unset `double_frame`.",
+)
+OTHER_DT = FindingKind(
+    "other_dt",
+    "dt is {dt}, but by the time stamps the {what} are {stamped} apart. Check dt, unless these are "
+    "films that play slower than they were taken.",
+    title="Check dt",
 )
 GAP = FindingKind(
     "gap",
@@ -84,24 +104,45 @@ def box_in_other_units(experiment: Experiment) -> Finding | None:
     spans = [np.ptp(each.project(grid.corners()), axis=0).max() for each in experiment.cameras]
     if not np.max(spans) < min(_FEWEST_BOX_PIXELS, np.max(experiment.sizes) / 100):
         return None
-    scaled = {k: np.round(np.multiply(v, 1000), 9).tolist() for k, v in grid.model_dump().items()}
+    scaled = _in_millimetres(grid)
     return BOX_IN_METRES(
         pixels=np.max(spans), remedy=Remedy("Multiply the box by 1000", {"volume": scaled})
     )
 
 
+def _in_millimetres(grid: Grid) -> dict[str, Any]:
+    return {k: np.round(np.multiply(v, 1000), 9).tolist() for k, v in grid.model_dump().items()}
+
+
 def calibration_in_metres(experiment: Experiment) -> Finding | None:
-    """Notice a calibration whose world is in metres, by the size of its pixels."""
-    origin_and_centre = np.zeros(3), (experiment.grid.low + experiment.grid.high) / 2
-    for point in origin_and_centre:
-        # A camera a metre away is 1 "mm" away then, so the box's centre may be behind it.
-        sizes = [pixel_size(camera, point) for camera in experiment.cameras]
-        if not (np.array(sizes) < _FINEST_PIXEL).all():
-            if np.isfinite(sizes).all():
-                return None
-            continue
-        return CALIBRATION_IN_METRES(millimetres=max(sizes))
-    return None
+    """Notice calibrations whose world is in metres, by their pixels and their distance."""
+    settings, grid = experiment.settings, experiment.grid
+    centre, found = (grid.low + grid.high) / 2, {}
+    for number, camera in enumerate(experiment.cameras):
+        # The box may be in metres too, or else far behind a camera that is 1 "mm" away.
+        points = (point for point in (centre / 1000, centre) if sees(camera, point))
+        pixel, distance = _pixel_and_distance(camera, next(points, np.zeros(3)))
+        is_small = pixel < _FINEST_PIXEL or (pixel < _FINE_PIXEL and distance < _NEAREST)
+        if is_small and not settings.cameras[number].calibration_unit:
+            found[number] = pixel, distance
+    if not found:
+        return None
+    pixel, distance = max(found.values())
+    units = {number: {"calibration_unit": "m"} for number in found}
+    label, changes = camera_remedy("Take as metres", settings, units)
+    if grid.voxel < 30 * pixel:  # nearer to a pixel than to 1000 of them
+        changes = {**changes, "volume": _in_millimetres(grid)}
+    away = f" from {distance:.2g} mm away" if distance < _NEAREST else ""
+    return CALIBRATION_IN_METRES(
+        cameras=found, remedy=Remedy(label, changes), millimetres=pixel, distance=away
+    )
+
+
+def _pixel_and_distance(camera: Camera, point: Doubles) -> tuple[float, float]:
+    """Return a pixel's width at a point, and the distance by perspective, in any model."""
+    pixel = pixel_size(camera, point)
+    ahead = pixel_size(camera, point + 10 * pixel * line_of_sight(camera, point))
+    return pixel, 10 * pixel**2 / (abs(ahead - pixel) + 1e-300)
 
 
 def dark_particles(experiment: Experiment, frame: int) -> Finding | None:
@@ -139,18 +180,50 @@ def order_finding(experiment: Experiment) -> Finding | None:
     return None
 
 
+def lone_exposure_finding(experiment: Experiment) -> Finding | None:
+    """Name the exposures of double frames that are left out for want of their partner."""
+    first = experiment.sequences[0]
+    names = [
+        file.name + f" (page {page})" * (max(first.counts) > 1)
+        for file, page in first.lone_exposures
+        if file
+    ]
+    if not names:
+        return None
+    files = ", ".join(names[:_MOST_NAMED])
+    files += f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    files += " are without" if names[1:] else " is without"
+    return LONE_EXPOSURE(files=files, pairs=experiment.frame_count // 2)
+
+
+def dt_finding(experiment: Experiment, dt: float | None) -> Finding | None:
+    """Notice a time step that the files' time stamps contradict."""
+    timing = experiment.timing
+    stamped = timing.pulse_separation or timing.clock_interval
+    if not (dt and stamped) or abs(dt / stamped - 1) <= _CLOCK_TOLERANCE:
+        return None
+    return OTHER_DT(
+        remedy=Remedy("Take dt from the time stamps", {"dt": float(f"{stamped:.6g}")}),
+        dt=format_duration(dt),
+        what="pulses" if timing.pulse_separation else "frames",
+        stamped=format_duration(stamped),
+    )
+
+
+def recording_findings(experiment: Experiment) -> list[Finding]:
+    """Return what the files' names and headers show, and holds for every frame."""
+    dt = dt_finding(experiment, experiment.settings.dt)
+    found = order_finding(experiment), lone_exposure_finding(experiment), dt
+    return [*file_findings(experiment), *filter(None, found)]
+
+
 def gap_finding(experiment: Experiment) -> Finding | None:
     """Name the places where frames are missing in all cameras."""
     instants, source = experiment.timing.instants, experiment.timing.source
     steps = np.diff(instants)
     if experiment.settings.double_frame:
-        broken = np.flatnonzero((steps[::2] != 1) | (instants[::2] % 2 != 0))
-        if not len(broken):
-            return None
-        pair = 2 * int(broken[0]), 2 * int(broken[0]) + 1
-        return LONE_EXPOSURE(
-            frames=pair, clock=source, first=pair[0], second=pair[1], count=len(broken)
-        )
+        is_broken = (steps[::2] != 1).any() or (instants[::2] % 2).any()
+        return NO_PAIRS(clock=source) if is_broken else None
     after = np.flatnonzero((steps > 0) & (steps != 1))
     if not len(after) or source == "exposure names":
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Flags
 from tomogui.core.errors import TomoguiError
 from tomogui.experiment.frames import Frames, count_pages, in_exposure_order
-from tomogui.experiment.settings import Source
+from tomogui.experiment.settings import Flip, Source
 from tomogui.formats.images import (
     image_files,
     open_recording,
@@ -26,6 +26,7 @@ from tomogui.images.orientation import Orientation
 
 _SMALL_IMAGE = 300_000  # pixels
 _CHECKSUMS_KEPT = 64
+_FLIPPED_AXES = {"none": (), "vertical": (0,), "horizontal": (1,), "both": (0, 1)}
 
 
 @contextmanager
@@ -72,7 +73,14 @@ class ImageSequence:
         self.counts = [count * (1 + source.stacked) for count in pages]
         self.frames = Frames(self.files, self.counts)
         """An experiment replaces them with frames that are paired with the other cameras'."""
+        self.lone_exposures: list[tuple[Path | None, int]] = []
+        """The files and pages that an experiment of double frames has left out."""
         self.whole_size = (width, height // (1 + source.stacked))
+
+    @property
+    def holds_pairs(self) -> bool:
+        """Whether each file, or each of DaVis's buffers, has two frames of this camera."""
+        return set(self.counts) == {2} or (self._buffer > 0 and len(self.source.pages or ()) == 2)
 
     @property
     def crop(self) -> tuple[int, int, int, int]:
@@ -101,11 +109,18 @@ class ImageSequence:
         masked = inside(source.exclude, size, origin)
         if source.include:
             masked |= ~inside(source.include, size, origin)
+        masked = self.orientation.of_image(masked)
         if source.mask:
-            masked |= self._read_mask(resolve(source.mask, self._folder))
+            masked |= self.file_mask(source.mask_flip, source.mask_invert)
         if masked.all():
             raise self._error("mask", "the mask hides the whole image. Leave some of it open.")
-        return self.orientation.of_image(masked)
+        return masked
+
+    def file_mask(self, flip: Flip, invert: bool) -> Flags:
+        """Return the pixels of the crop that the mask's image hides, if it is read in this way."""
+        black = np.flip(self._black_of_mask, _FLIPPED_AXES[flip])
+        black = self._cropped(black) if black.shape[::-1] == self.whole_size else black
+        return self.orientation.of_image(black != invert)
 
     def read(self, frame: int) -> Array:
         """Return the crop of a frame, mirrored and turned as the camera's table says."""
@@ -189,12 +204,12 @@ class ImageSequence:
                 return open_recording(file)
         return open_recording(self.files[-1])
 
-    def _read_mask(self, path: Path) -> Flags:
+    @cached_property
+    def _black_of_mask(self) -> Flags:
+        path = resolve(self.source.mask or "", self._folder)
         with blaming(self.camera, "mask"):
             image = read_image(path)
-        if image.shape[::-1] == self.whole_size:
-            image = self._cropped(image)
-        if image.shape[::-1] != self.crop[2:]:
+        if image.shape[::-1] not in (self.whole_size, self.crop[2:]):
             raise self._error(
                 "mask",
                 f"{path}: the mask is {size_text(image.shape[::-1])}, and the images are "

@@ -17,16 +17,23 @@ from tomogui.core.findings import Finding
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
 from tomogui.experiment.frames import pair_by_name
-from tomogui.experiment.image_sequence import ImageSequence, blaming, size_text
+from tomogui.experiment.framing import load_cameras
+from tomogui.experiment.image_sequence import ImageSequence
 from tomogui.experiment.project_tables import project_tables
 from tomogui.experiment.projects import is_project
+from tomogui.experiment.rig_files import camera_pages
 from tomogui.experiment.settings import FORMAT, Pairing, change_paths
 from tomogui.experiment.settings import CameraSettings as CameraSettings
 from tomogui.experiment.settings import ExperimentSettings as ExperimentSettings
 from tomogui.experiment.solids import load_solids
-from tomogui.experiment.timing import Timing, align_by_stamps, apply_offsets, read_timing
+from tomogui.experiment.timing import (
+    Timing,
+    align_by_stamps,
+    apply_offsets,
+    drop_lone_exposures,
+    read_timing,
+)
 from tomogui.formats.atomic import write_text
-from tomogui.formats.calibration import load_camera
 from tomogui.formats.paths import camera_patterns, find_files, relative_text, resolve
 from tomogui.formats.text import read_columns
 from tomogui.formats.trees import read_toml, toml_text
@@ -181,7 +188,7 @@ def open_experiment(settings: ExperimentSettings, folder: Path) -> Experiment:
         ImageSequence(table, folder, index, settings.double_frame, settings.images.invert)
         for index, table in enumerate(_with_own_files(settings.cameras, folder))
     ]
-    cameras = [_camera(*each, folder) for each in zip(settings.cameras, sequences, strict=True)]
+    cameras = load_cameras(settings, sequences, folder)
     first_frame = pair_frames(sequences, settings)
     if settings.truth is not None and not isdir(where := resolve(settings.truth, folder)):  # noqa: PTH112
         raise TomoguiError(f"truth: {where} is no folder. Correct or remove the key.", "truth")
@@ -198,6 +205,8 @@ def _with_own_files(tables: Sequence[CameraSettings], folder: Path) -> Sequence[
         or type(images) is not str
     ):
         return tables
+    if not tables[0].pages and (pages := camera_pages(resolve(images, folder), len(tables))):
+        return [table.replace(pages=own) for table, own in zip(tables, pages, strict=True)]
     patterns = camera_patterns(find_files(resolve(images, folder)), len(tables))
     if len(patterns) != len(tables):
         return tables
@@ -235,6 +244,8 @@ def pair_frames(sequences: Sequence[ImageSequence], settings: Pairing) -> int:
         if settings.timing == "auto" and not any(None in each.files[:-1] for each in paired):
             is_stamped = align_by_stamps(sequences)
     first_frame = apply_offsets(sequences, double_frame)
+    if double_frame and settings.timing == "auto":
+        first_frame += drop_lone_exposures(sequences)
     total = max(len(each.frames) for each in sequences)
     gaps = [(gap, each) for each in sequences for gap in each.frames.gaps(total)]
     if gaps and pairing != "name-with-gaps":
@@ -271,24 +282,3 @@ def _missing(
         f"{other.camera + 1} has it as {where}. {remedy}",
         f"cameras.{lacking.camera}.images",
     )
-
-
-def _camera(table: CameraSettings, sequence: ImageSequence, folder: Path) -> Camera:
-    path, size = resolve(table.calibration, folder), sequence.size
-    with blaming(sequence.camera, "calibration"):
-        camera = load_camera(path, table.parameters and resolve(table.parameters, folder), size)
-    if camera.size and camera.size != size:
-        remedy = "Check that they belong together, or set `crop` to the calibrated part."
-        if camera.size == (size[0], size[1] / 2):
-            remedy = "If each image holds two exposures, set `stacked = true`."
-        elif camera.size == size[::-1]:
-            remedy = "If the images are turned, set `turn = 90` or `turn = 270` for this camera."
-        elif camera.size == sequence.whole_size:
-            remedy = "A calibration refers to the crop. Remove the crop, and use a mask instead."
-        raise TomoguiError(
-            f"Camera {sequence.camera + 1}: the image size does not match the calibration: "
-            f"{sequence.files[0]} is {size_text(size)}{' as cropped' * bool(table.crop)}, and "
-            f"{path} is for {size_text(camera.size)}. {remedy}",
-            f"cameras.{sequence.camera}.{'crop' if table.crop else 'images'}",
-        )
-    return camera

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.atomic import write_text
 from tomogui.formats.calibration import located
+from tomogui.formats.images import davis_set
 from tomogui.formats.paths import relative_text, resolve
 
 if TYPE_CHECKING:
@@ -66,6 +67,10 @@ def fingerprint(experiment: "Experiment") -> Fingerprint:
     box, dt = tables.pop("volume"), tables.pop("dt", None)
     sources = [{k: v for k, v in table.items() if k not in _FILE_KEYS} for table in cameras]
     files = [each.files[at] for each in experiment.sequences for at in (0, -1)]
+    if davis_set.manifest_of(files[0]):  # which holds no pixels
+        files += sorted(files[0].parent.glob("*-1.ims"))
+    if experiment.solids:
+        tables["solids"] = experiment.solids.digest()
     files += [resolve(table["mask"], folder) for table in cameras if "mask" in table]
     return {
         "cameras": cameras_digest(cameras, folder),

@@ -12,10 +12,11 @@ from tomogui.cameras.field_of_view import rounded_grid, seen_part, suggest_grid,
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
 from tomogui.core.limits import MAX_CAMERAS
+from tomogui.experiment.framing import framed_camera
 from tomogui.experiment.image_sequence import ImageSequence, blaming
 from tomogui.experiment.projects import Project, read_project
-from tomogui.experiment.settings import Source
-from tomogui.formats.calibration import dlt, load_camera, proptv
+from tomogui.experiment.settings import Framing, Source
+from tomogui.formats.calibration import dlt, proptv
 from tomogui.formats.paths import (
     camera_folders,
     camera_patterns,
@@ -97,8 +98,9 @@ def draft_camera(table: Mapping[str, Any], index: int, folder: Path) -> Camera:
     with blaming(index, "calibration"):
         if not isinstance(table.get("calibration"), str):
             raise TomoguiError("it has no calibration. Choose a file, or make one under Calibrate.")
-        parameters = table.get("parameters") and resolve(str(table["parameters"]), folder)
-        return load_camera(resolve(table["calibration"], folder), parameters, size)
+        parameters = resolve(str(table["parameters"]), folder) if table.get("parameters") else None
+        framing = Framing.parse({key: table.get(key) for key in Framing.model_fields})
+        return framed_camera(resolve(table["calibration"], folder), parameters, framing, size)
 
 
 def assign_images(tables: Sequence[Tables], index: int, paths: Sequence[Path]) -> list[Tables]:

@@ -15,12 +15,16 @@ from tomogui.projection.settings import ModelSettings
 from tomogui.solvers.base import SolverSettings
 
 FORMAT = 1
+MOST_BINNING = 16
+MILLIMETRES = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "in": 25.4, "um": 0.001}
 
 Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
 Polygon = Annotated[tuple[tuple[Coordinate, Coordinate], ...], Field(min_length=3)]
 Place = tuple[Coordinate, Coordinate, Coordinate]
 Count = Annotated[int, Field(ge=0)]
 Length = Annotated[int, Field(ge=1)]
+Binning = Annotated[int, Field(ge=1, le=MOST_BINNING)]
+Flip = Literal["none", "vertical", "horizontal", "both"]
 
 
 class Source(Overrides):
@@ -60,6 +64,10 @@ class Source(Overrides):
     mask: str | None = setting(
         None, "An image, of the size of the crop or of the whole, that is black where to ignore."
     )
+    mask_flip: Flip = setting(
+        "none", "Flip the mask's image. 'vertical' exchanges top and bottom.", advanced=True
+    )
+    mask_invert: bool = setting(False, "Ignore where the mask's image is not black.", advanced=True)
     exclude: tuple[Polygon, ...] = setting(
         (), "Polygons to ignore, as columns and rows of the whole image.", unit="px"
     )
@@ -83,7 +91,29 @@ class Source(Overrides):
         return value
 
 
-class CameraSettings(Source):
+class Framing(Settings):
+    """How a camera's images and the world's millimetres differ from its calibration's."""
+
+    sensor_offset: tuple[Coordinate, Coordinate] | None = setting(
+        None,
+        "The calibration's column and row at which the images begin, if the sensor's window has "
+        "changed since.",
+        unit="px",
+    )
+    binning: tuple[Binning, Binning] | None = setting(
+        None, "The calibration's columns and rows in each pixel of the images."
+    )
+    calibration_unit: Literal["mm", "cm", "m", "in", "um"] | None = setting(
+        None, "The calibration's unit of length, if it is not the millimetre."
+    )
+
+    @field_validator("binning", mode="before")
+    @classmethod
+    def _bin_both_ways(cls, value: Any) -> Any:
+        return (value, value) if isinstance(value, int) else value
+
+
+class CameraSettings(Framing, Source):
     """One `[[cameras]]` table."""
 
     calibration: str = setting(REQUIRED, "The calibration file, in any known format.", min_length=1)
@@ -125,6 +155,11 @@ class SolidSettings(Settings):
         if self.mesh is None and (self.unit or self.fluid or any(self.turn + self.move)):
             raise ValueError("`unit`, `turn`, `move` and `fluid` are for a mesh. Remove them.")
         return self
+
+
+def new_calibration(path: object) -> dict[str, Any]:
+    """Return the keys of a camera's table for a calibration made anew. None unsets one."""
+    return {"calibration": str(path), "parameters": None} | dict.fromkeys(Framing.model_fields)
 
 
 def _parse_solver(table: Any) -> SolverSettings:

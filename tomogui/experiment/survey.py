@@ -6,6 +6,7 @@ from pathlib import Path
 from tomogui.cameras.base import Camera
 from tomogui.cameras.field_of_view import pose_at
 from tomogui.cameras.geometry import coverage, pixel_size
+from tomogui.cameras.reframed import ReframedCamera
 from tomogui.core.durations import format_duration
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
@@ -23,8 +24,9 @@ _MODELS = {"openptv": "OpenPTV", "tsai": "MyPTV Tsai"}
 
 def camera_row(camera: Camera, grid: Grid | None) -> list[str]:
     """Return the values of `CAMERA_COLUMNS`; the last three need a box."""
-    model = _MODELS.get(model_name(camera), model_name(camera))
-    model += ", wall" if getattr(camera, "wall", None) else ""
+    own = camera.base if isinstance(camera, ReframedCamera) else camera
+    model = _MODELS.get(model_name(own), model_name(own))
+    model += ", wall" if getattr(own, "wall", None) else ""
     row = [model, "{} × {}".format(*camera.size) if camera.size else "–", "–", "–", "–"]
     if grid:
         centre = (grid.low + grid.high) / 2

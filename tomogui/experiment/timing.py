@@ -31,6 +31,8 @@ class Timing:
     """What tells: `order`, `names`, `exposure names` (A and B) or `time stamps`."""
     clock_interval: float | None = None
     """Seconds in one interval by the time stamps."""
+    pulse_separation: float | None = None
+    """Seconds between the pulses of a pair, where a file holds both with their times."""
 
 
 def read_timing(sequences: Sequence[ImageSequence], double_frame: bool) -> Timing:
@@ -40,8 +42,10 @@ def read_timing(sequences: Sequence[ImageSequence], double_frame: bool) -> Timin
     names = [sequences[0].frames.locate(frame)[0] for frame in range(count)]
     if (instants := _exposure_instants(names)) is not None:
         return Timing(instants, "exposure names")
-    if double_frame and set(sequences[0].counts) == {2}:
-        return Timing(np.arange(count, dtype=float))  # Each file holds one pair.
+    if double_frame and sequences[0].holds_pairs:
+        first, second = map(sequences[0].time_stamp, (0, 1))
+        separation = None if first is None or second is None else abs(second - first) or None
+        return Timing(np.arange(count, dtype=float), pulse_separation=separation)
     stamped = _joint_stamped_steps(sequences, count)
     steps = stamped[0] if stamped else _named_steps(names)
     instants = _paired_instants(steps) if double_frame else _summed(steps)
@@ -89,6 +93,23 @@ def apply_offsets(sequences: Sequence[ImageSequence], double_frame: bool) -> int
     for each, offset in zip(sequences, offsets, strict=True):
         each.frames = each.frames.chosen(range(start + offset, stop + offset))
     return start
+
+
+def drop_lone_exposures(sequences: Sequence[ImageSequence]) -> int:
+    """Leave out the exposures that lack their partner; count those at the start."""
+    timing = read_timing(sequences, double_frame=True)
+    instants = timing.instants
+    firsts = np.flatnonzero((instants[:-1] % 2 == 0) & (np.diff(instants) == 1))
+    # An odd count of evenly numbered files does not tell which of them is the lone one.
+    is_even = timing.source != "exposure names" and (np.diff(instants) == 1).all()
+    if is_even or not len(firsts):
+        return 0
+    kept = np.union1d(firsts, firsts + 1)
+    lone = np.setdiff1d(np.arange(len(instants)), kept).tolist()
+    for each in sequences if lone else ():
+        each.lone_exposures = [each.frames.locate(frame) for frame in lone]
+        each.frames = each.frames.chosen(kept.tolist())
+    return int(kept[0])
 
 
 def _recorded_length(frames: Frames) -> int:

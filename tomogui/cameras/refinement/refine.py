@@ -66,14 +66,22 @@ class Correction:
 
 
 def correct_cameras(
-    cameras: Sequence[Camera], frames: Sequence[Peaks], grid: Grid
+    cameras: Sequence[Camera],
+    frames: Sequence[Peaks],
+    grid: Grid,
+    start: Sequence[Camera] | None = None,
 ) -> Job[Correction]:
-    """Match the peaks and adjust the cameras to them, in turn, until no more are matched."""
+    """Match the peaks and adjust the cameras to them, in turn, until no more are matched.
+
+    The world stays where the cameras put it together, or those of `start` if some are known to
+    have moved.
+    """
+    start = start or cameras
     margin = _MARGIN * (grid.high - grid.low)
     box = np.array([grid.low - margin, grid.high + margin])
-    matches, pair = yield from _first_matches(cameras, frames, box)
+    matches, pair = yield from _first_matches(start, frames, box)
     # Refining again replaces an earlier correction, so that corrections never pile up.
-    corrected = [CorrectedCamera.unchanged(uncorrected(camera), box) for camera in cameras]
+    corrected = [CorrectedCamera.unchanged(uncorrected(camera), box) for camera in start]
     for degree in (1, 2, 3):
         found = triangulate(corrected, _thinned(matches), 2)
         corrected = yield from adjust(corrected, found, degree)

@@ -25,6 +25,7 @@ from tomogui.formats.images.base import MAX_FRAMES, Recording
 
 _BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free")  # with which MP4 and MOV begin
 _MATROSKA = b"\x1a\x45\xdf\xa3"
+_LOSSLESS = (b"FFV1", b"FFVH", b"HFYU", b"MPNG", b"PNG ")
 _GREY_WORDS = b"Y1\0\x10"
 _TOLERANCE = 0.01  # of a frame interval
 _NEAR = 32  # frames ahead, which are reached sooner by decoding than by seeking
@@ -41,7 +42,10 @@ def open_film(path: Path) -> Recording:
     with _opened(path) as film:
         sides = film.get(cv2.CAP_PROP_FRAME_WIDTH), film.get(cv2.CAP_PROP_FRAME_HEIGHT)
         size, rate = checked_size(sides), film.get(cv2.CAP_PROP_FPS)
-        layout = struct.pack("<I", int(film.get(cv2.CAP_PROP_CODEC_PIXEL_FORMAT)) % 2**32)
+        codec, layout = (
+            struct.pack("<I", int(film.get(code)) % 2**32)
+            for code in (cv2.CAP_PROP_FOURCC, cv2.CAP_PROP_CODEC_PIXEL_FORMAT)
+        )
         if not film.grab():
             raise TomoguiError("is truncated or damaged: it holds no frame.")
         first = _time(film)
@@ -66,7 +70,7 @@ def open_film(path: Path) -> Recording:
         decoder.read,
         lambda frame: float(times[frame]),
         f"has {layout[3]} bits, of which 8 are read. Save it as 16-bit TIFF." if is_cut else "",
-        coded_bytes=length / stored,
+        coded_bytes=None if codec.upper() in _LOSSLESS else length / stored,
     )
 
 

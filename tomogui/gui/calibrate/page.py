@@ -8,6 +8,7 @@ import numpy as np
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
+from tomogui.experiment.settings import new_calibration
 from tomogui.formats.paths import in_natural_order, pattern_for
 from tomogui.gui.calibrate.plate import Plate
 from tomogui.gui.calibrate.session import Session
@@ -137,7 +138,7 @@ class CalibratePage(SplitPage):
         changes: dict[str, Any] = {}
         for number, (path, target) in enumerate(zip(paths, targets, strict=True)):
             table = self.document.get(f"cameras.{number}", {})
-            table |= {"calibration": str(path), "parameters": None}
+            table |= new_calibration(path)
             if target.images:
                 table["crop"] = target.images[0].crop
             changes[f"cameras.{number}"] = table

@@ -12,6 +12,7 @@ from tomogui.cameras.pinhole import PinholeCamera
 from tomogui.cameras.rigs import Rig, lay_out
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
+from tomogui.experiment.settings import new_calibration
 from tomogui.formats.calibration import save_camera
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.form import SettingsForm
@@ -114,7 +115,7 @@ class RigEditor(QWidget):
             return
         old = self._document.get("cameras", []) + [{}] * len(cameras)
         tables = [
-            table | {"calibration": str(path), "parameters": None}
+            table | new_calibration(path)
             for table, path in zip(old, _stored(self._document, cameras), strict=False)
         ]
         self._document.edit("lay out a rig", {"volume": box, "cameras": tables})

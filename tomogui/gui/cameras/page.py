@@ -12,6 +12,7 @@ from tomogui.core.grid import Grid
 from tomogui.core.limits import MAX_CAMERAS
 from tomogui.experiment.project_tables import camera_files, draft_camera, project_tables
 from tomogui.experiment.projects import is_project
+from tomogui.experiment.settings import CameraSettings, Framing
 from tomogui.experiment.survey import CAMERA_COLUMNS
 from tomogui.gui.cameras.chooser import CameraChooser, DropPage, fit_table
 from tomogui.gui.cameras.editor import CameraEditor, RigEditor
@@ -78,6 +79,8 @@ class CamerasPage(DropPage):
         self._parameters_row = labelled("OpenPTV parameters", self.parameters)
         self.notice, self.box_notice = Notice(), Notice()
         self.editor, self.rig = CameraEditor(self.document), RigEditor(self.document)
+        self.framing = SettingsForm(CameraSettings, only=list(Framing.model_fields))
+        self.framing_fold = Fold("Window, binning and unit", self.framing)
         self.editor_fold = Fold("Edit this camera", self.editor)
         self.rig_fold = Fold("Lay out a rig", self.rig)
         self.box = SettingsForm(Grid)
@@ -96,6 +99,7 @@ class CamerasPage(DropPage):
             labelled("Calibration", self.calibration),
             self._parameters_row,
             self.notice,
+            self.framing_fold,
             self.editor_fold,
             self.rig_fold,
         )
@@ -220,10 +224,11 @@ class CamerasPage(DropPage):
         table = self.document.get(self.chooser.key, {})
         errors = [each.error for each in (sighting, *sightings) if each and each.error]
         wants_parameters = any((e.field or "") == f"{self.chooser.key}.parameters" for e in errors)
+        self.framing.bind(self.document, self.chooser.key)
         self.calibration.set_value(table.get("calibration"))
         self.parameters.set_value(table.get("parameters"))
         self._parameters_row.setVisible(wants_parameters or _is_openptv(table))
-        for widget in (self.calibration, self.remove):
+        for widget in (self.calibration, self.remove, self.framing):
             widget.setEnabled(index >= 0)
         self.earlier.setEnabled(index > 0)
         self.notice.say(errors[0] if errors else None)

@@ -8,6 +8,7 @@ import numpy as np
 from PySide6.QtWidgets import QBoxLayout
 
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Remedy
 from tomogui.experiment.project_tables import assign_images
 from tomogui.experiment.settings import CameraSettings, Pairing
 from tomogui.experiment.survey import VIEW_COLUMNS, view_row
@@ -91,11 +92,14 @@ class ImagesPage(DropPage):
         self.pattern = TextField(None, "such as cam1/*.tif")
         self.summary = Label(role="muted", wrap=True)
         self.notice, self.crop_notice = Notice(), Notice()
+        self.mend = button("", self._mend, symbol="warning")
+        self._remedy: Remedy | None = None
         self.crop = SettingsForm(CameraSettings, only=["crop"])
         _in_two_rows(self.crop.editor("crop"))
         self.mask_file = PathField("Choose the mask", filters=_FILTERS, placeholder="none")
         self.details = SettingsForm(
-            CameraSettings, only=["stacked", "pages", *Overrides.model_fields]
+            CameraSettings,
+            only=["stacked", "pages", "mask_flip", "mask_invert", *Overrides.model_fields],
         )
         self.details_fold = Fold("Advanced", self.details)
         help_of = {key: info.description or "" for key, info in CameraSettings.model_fields.items()}
@@ -107,6 +111,7 @@ class ImagesPage(DropPage):
             labelled("Files", self.pattern, help_of["images"]),
             self.summary,
             self.notice,
+            self.mend,
             self._of_camera,
         )
         self.controls.addWidget(section("This camera", *parts))
@@ -255,6 +260,13 @@ class ImagesPage(DropPage):
             home = self.crop_notice
         for notice in (self.notice, self.crop_notice, self.shared_notice):
             notice.say(errors[0] if errors and notice is home else None)
+        self._remedy = errors[0].finding.remedy if errors else None
+        self.mend.setText(self._remedy.label if self._remedy else "")
+        self.mend.setVisible(self._remedy is not None)
+
+    def _mend(self) -> None:
+        if self._remedy:
+            self.document.edit(self._remedy.label.lower(), self._remedy.changes)
 
     def _show_images(self, preview: Preview) -> None:
         self.raw.set_title(f"Raw: {preview.file}" if preview.file else "Raw")

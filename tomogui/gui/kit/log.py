@@ -32,7 +32,7 @@ def explain(error: BaseException) -> TomoguiError:
     """Log an error with its traceback, and return it in words for the user."""
     if isinstance(error, TomoguiError):
         LOG.info("%s", error, exc_info=error)
-        return TomoguiError(str(error), error.field)  # The traceback would hold on to arrays.
+        return TomoguiError(error.finding, error.field)  # The traceback would hold on to arrays.
     LOG.error("Unexpected error", exc_info=error)
     if isinstance(error, MemoryError):
         return TomoguiError("The memory ran out. Shrink the box or raise the voxel.")

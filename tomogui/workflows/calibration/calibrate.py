@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from tomogui.cameras.base import Camera
 from tomogui.cameras.field_of_view import rounded_grid, seen_part, suggest_voxel
+from tomogui.cameras.fitting.depth_scale import depth_factor
 from tomogui.cameras.fitting.fit import CameraFit, Model, fit_camera, usual_box
 from tomogui.cameras.fitting.marks import Marks
 from tomogui.cameras.fitting.projective import is_mirrored
@@ -287,6 +288,8 @@ def fitting(
         for doubt in _doubts(fits[-1], target, parts[-1]):
             warn(f"Camera {number + 1}: {doubt}")
     _check_handedness(fits)
+    if not settings.pattern.is_board and (factor := depth_factor(fits)):
+        warn(_scales_in_words(factor))
     return Calibration(fits, parts)
 
 
@@ -343,6 +346,16 @@ def _check_handedness(fits: Sequence[CameraFit]) -> None:
             "that pixels are column, then row, from the top left. With X to the right and Y up, "
             "Z must rise towards the camera for the world to be right-handed."
         )
+
+
+def _scales_in_words(factor: float) -> str:
+    return (
+        "The pitch and the depths disagree: the cameras fit only with skewed or oblong pixels. "
+        f"Either the marks are about {1 / factor:.2f} times as far apart as given, as on a plate "
+        f"that was scaled in printing, or their depths are {factor:.2f} times those given. Lengths "
+        "and velocities are then off by as much, so measure both. Only a slanted window into a "
+        "liquid does the same without harm."
+    )
 
 
 def _doubts(fit: CameraFit, target: Target, parts: Mapping[int, slice]) -> Iterator[str]:

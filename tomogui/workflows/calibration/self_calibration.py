@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tomogui.batch.numbering import parse_range
+from tomogui.cameras.lone_shift import shifted
 from tomogui.cameras.refinement.peaks import Peaks, find_peaks
 from tomogui.cameras.refinement.refine import Correction, correct_cameras
 from tomogui.core.errors import TomoguiError, TomoguiWarning
@@ -19,6 +20,7 @@ from tomogui.experiment.views import load_views
 from tomogui.formats.calibration import save_camera
 from tomogui.formats.paths import resolve
 from tomogui.workflows.reconstruction.diagnosis import diagnose
+from tomogui.workflows.reconstruction.sensor_window import MOVED_WINDOW
 
 MOST_FRAMES = 200
 _ENOUGH_PEAKS = 80_000  # in each camera
@@ -152,9 +154,12 @@ def refining(experiment: Experiment, frames: str | Sequence[int] = "") -> Job[Re
                 f"cameras.{camera}.images",
             )
     used = sorted(peaks)
-    job = correct_cameras(experiment.cameras, [peaks[frame] for frame in used], experiment.grid)
     # A correction can hide a late or mixed-up camera, so those are looked for first.
-    faults = [finding.message for finding in (yield from diagnose(experiment, thorough=False))]
+    found, start = (yield from diagnose(experiment, thorough=False)), experiment.cameras
+    for moved in (each for each in found if each.kind == MOVED_WINDOW):
+        start = shifted(start, moved.cameras[0], (moved.figures["columns"], moved.figures["rows"]))
+    job = correct_cameras(experiment.cameras, [peaks[n] for n in used], experiment.grid, start)
+    faults = [finding.message for finding in found]
     try:
         correction = yield from job
     except TomoguiError as error:

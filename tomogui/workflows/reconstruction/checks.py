@@ -75,6 +75,7 @@ def remarks_on(
     Cameras that agree cost one quick test. Otherwise the recording is diagnosed, once.
     """
     from tomogui.cameras.disagreement import TOLERABLE, disagreement
+    from tomogui.experiment.image_findings import image_findings
 
     blank = [camera for camera, view in enumerate(views) if not view.brightness]
     pixels = None if blank else disagreement(experiment.cameras, views, experiment.grid)
@@ -83,7 +84,7 @@ def remarks_on(
     if blank or pixels is None or is_off:
         own.append(_cause_of_doubt(experiment, views, frame, is_off))
     if not experiment.diagnosis:
-        own += [*findings.file_findings(experiment), findings.order_finding(experiment)]
+        own += [*findings.recording_findings(experiment), *image_findings(experiment, views, frame)]
         own.append(findings.calibration_in_metres(experiment))
     remarks = [*(experiment.diagnosis[-1].findings if experiment.diagnosis else ())]
     remarks += filter(None, own)

@@ -27,11 +27,13 @@ from tomogui.core.findings import Finding, FindingKind, Remedy
 from tomogui.core.jit import in_threads
 from tomogui.core.jobs import Job, Step
 from tomogui.experiment import findings
+from tomogui.experiment.image_findings import image_findings
 from tomogui.experiment.loading import Diagnosis, Experiment
 from tomogui.experiment.settings import Source
 from tomogui.experiment.views import load_views
 from tomogui.images.orientation import Orientation
 from tomogui.images.view import View
+from tomogui.workflows.reconstruction.sensor_window import finding_window_fault
 
 _MOST_SEARCHED = 200  # frames, for repeats; a batch looks at every frame that it computes
 _FRAMES_TRIED = 5
@@ -58,10 +60,9 @@ def diagnose(experiment: Experiment, thorough: bool = True) -> Job[list[Finding]
     last, where a lost exposure shows, and looks for repeats among the first frames.
     """
     yield Step("Checking the recording")
-    lasting = [*findings.file_findings(experiment)]
-    lasting += filter(None, [findings.order_finding(experiment)])
-    fault, is_confirmed = yield from _of_images(experiment, thorough)
-    lasting += filter(None, [fault])
+    lasting = findings.recording_findings(experiment)
+    faults, is_confirmed = yield from _of_images(experiment, thorough)
+    lasting += faults
     experiment.diagnosis.append(Diagnosis(tuple(lasting), is_confirmed))
     found = [*lasting, findings.gap_finding(experiment)]
     frames = range(1, min(experiment.frame_count, _MOST_SEARCHED) if thorough else 0)
@@ -90,19 +91,31 @@ def diagnose_frame(experiment: Experiment, frame: int) -> Job[Finding | None]:
     return LATE_ONCE(frames=[frame], cameras=cameras, cause=cause)
 
 
-def _of_images(experiment: Experiment, thorough: bool) -> Job[tuple[Finding | None, bool]]:
-    """Return the first fault of box, images or cameras, and whether the cameras agree closely."""
-    units = findings.box_in_other_units(experiment) or findings.calibration_in_metres(experiment)
+def _of_images(experiment: Experiment, thorough: bool) -> Job[tuple[list[Finding], bool]]:
+    """Return the faults of box, images or cameras, and whether the cameras agree closely."""
+    units = findings.calibration_in_metres(experiment) or findings.box_in_other_units(experiment)
     if units:
-        return units, False
+        return [units], False
     peaks_of, count = _peak_finder(experiment), experiment.frame_count
     middle = _usable_frame(experiment, peaks_of, count // 2)
     if middle is None:
-        return None, False
+        return [], False
     test = _test_of(experiment, peaks_of, middle)
-    is_confirmed = agreement_of(test).is_sure
-    if not is_confirmed and (dark := findings.dark_particles(experiment, middle)):
-        return dark, False
+    agreement = agreement_of(test)
+    if not agreement.is_sure and (dark := findings.dark_particles(experiment, middle)):
+        return [dark], False
+    found = [*image_findings(experiment, load_views(experiment, middle, sample=()), middle)]
+    fault = yield from _of_order(experiment, peaks_of, test, middle, thorough)
+    if not fault and not agreement.is_close:
+        fault = yield from finding_window_fault(experiment, peaks_of, middle)
+    return [*filter(None, [fault]), *found], agreement.is_close and not fault
+
+
+def _of_order(
+    experiment: Experiment, peaks_of: PeaksOf, test: AgreementTest, middle: int, thorough: bool
+) -> Job[Finding | None]:
+    """Return a swapped, turned or late camera. `test` is that of the `middle` frame."""
+    count, is_confirmed = experiment.frame_count, agreement_of(test).is_sure
     # An offset shows only in a frame that has its partner within the recording.
     is_short = count <= 2 * MOST_OFFSET and (thorough or not is_confirmed)
     starts = [0, count - 1] if is_short else [count - 1 - MOST_OFFSET] * thorough
@@ -113,8 +126,8 @@ def _of_images(experiment: Experiment, thorough: bool) -> Job[tuple[Finding | No
             mixup = yield from finding_mixup(own, only_offsets=frame != middle)
             if mixup and _holds_nearby(experiment, peaks_of, mixup.assignment, frame):
                 since = yield from _first_frame_of(experiment, peaks_of, mixup.assignment, frame)
-                return _as_finding(experiment, mixup, since), False
-    return None, agreement_of(test).is_close
+                return _as_finding(experiment, mixup, since)
+    return None
 
 
 def _peak_finder(experiment: Experiment) -> PeaksOf:
