@@ -8,7 +8,6 @@ import pytest
 from scipy.spatial import KDTree
 
 import tomogui
-from tomogui.workflows.flow import tracking
 
 SCENE = {"size": (56, 48, 24), "ppp": 0.02, "frames": 8, "shift": 1.5, "wavelength": 120}
 
@@ -102,10 +101,10 @@ def assert_same(one, other):
 def undiagnosed():
     """Skip the search for mixed-up cameras, which takes as long as tracking a tiny recording."""
 
-    def nothing(_):
+    def nothing(*_, **__):
         yield from ()
         return ()
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tracking, "warning_of_faults", nothing)
+        patch.setattr("tomogui.workflows.reconstruction.frame_series.diagnose", nothing)
         yield

@@ -102,8 +102,12 @@ def test_a_change_neither_reuses_nor_overwrites(command, experiment, finished, c
 
     options += ["--frames", "3:4", "--overwrite"]
     assert command("reconstruct", experiment, "--out", finished, *options).code == 0
-    changed = {name for name, data in contents(finished).items() if data != before[name]}
-    assert changed - {"optics.h5"} == {"frame_000003.h5"}
+    assert contents(finished)["frame_000003.h5"] != before["frame_000003.h5"]
+    # Frames of other settings cannot stay beside it, but are not lost.
+    ending = "" if change == "images" else ".outdated"
+    others = [f"frame_00000{number}.h5" for number in (0, 1, 2, 4)]
+    assert all(contents(finished)[name + ending] == before[name] for name in others)
+    assert len(contents(finished)) == len(before)
 
 
 def test_a_bad_frame_is_reported_and_the_rest_go_on(command, experiment, original, tmp_path):
@@ -209,7 +213,7 @@ def test_memory_does_not_grow_with_the_frames(original, tmp_path, monkeypatch):
         yield from ()
         return type(result)(np.ones((100_000, 4)), result.sparse), {}
 
-    monkeypatch.setattr(batch._Frames, "compute", heavy)
+    monkeypatch.setattr(batch._SingleFrames, "compute", heavy)
     experiment, held = tomogui.load_experiment(original[0]), []
     job = batch.reconstruction_batch(experiment, tmp_path, "", RunSettings())
     tracemalloc.start()

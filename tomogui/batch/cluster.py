@@ -29,27 +29,29 @@ except ImportError:
 CONNECT_SECONDS = 10.0
 _STEP_SECONDS = 0.25
 
+Block = Sequence[int]
+
 # Dask may hand a worker a second task, which would double its memory. That task is handed back.
 _ONE_AT_A_TIME = threading.Lock()
 
 
 def compute_on_cluster(
-    task: Callable[[int], Job[Any]],
-    numbers: Sequence[int],
+    task: Callable[[Block], Job[Any]],
+    blocks: Sequence[Block],
     workers: int,
     scheduler: str,
     failure: Callable[[str], Any],
-) -> Generator[Step | tuple[int, Any], None, None]:
-    """Yield steps and, as each is ready, a number with its result, or with `failure(why)`.
+) -> Generator[Step | tuple[Block, Any], None, None]:
+    """Yield steps and, as each is ready, a block with its result, or with `failure(why)`.
 
     Each worker gets one task at a time, for all its threads. So few results wait in memory,
     however many there are, and workers may join or leave at any time.
     """
     yield Step(f"Connecting to {scheduler}" if scheduler else "Starting the workers")
-    with connected(min(workers, len(numbers)), scheduler) as client:
-        waiting, running = deque(numbers), 0
+    with connected(min(workers, len(blocks)), scheduler) as client:
+        waiting, running = deque(blocks), 0
         pickled_task = distributed.protocol.pickle.dumps(task)
-        ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
+        ended: SimpleQueue[tuple[Block, Any]] = SimpleQueue()
         try:
             while waiting or running:
                 present = len(client.nthreads())
@@ -59,9 +61,9 @@ def compute_on_cluster(
                     running += 1
                 yield Step(f"{present} workers" if present else "Waiting for workers")
                 with suppress(Empty):
-                    number, computed = ended.get(timeout=_STEP_SECONDS)
+                    block, computed = ended.get(timeout=_STEP_SECONDS)
                     running -= 1
-                    yield number, _unpacked(computed, failure)
+                    yield block, _unpacked(computed, failure)
                     del computed
         except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
             raise TomoguiError(
@@ -91,18 +93,18 @@ class _Call:
 
 
 def _start(
-    client: Any, pickled_task: bytes, number: int, ended: SimpleQueue[tuple[int, Any]]
+    client: Any, pickled_task: bytes, block: Block, ended: SimpleQueue[tuple[Block, Any]]
 ) -> None:
-    """Submit a task. Its result, or its exception, is put into `ended` with its number."""
-    call = pickle.dumps(_Call(__version__, pickled_task, number))
+    """Submit a task. Its result, or its exception, is put into `ended` with its block."""
+    call = pickle.dumps(_Call(__version__, pickled_task, block))
     future = client.submit(pickle.loads, call, key=f"tomogui-{uuid4().hex}")
 
     def fetch() -> None:
         # This blocks if the result's worker dies, until another has computed it again.
         try:
-            ended.put((number, future.result()))
+            ended.put((block, future.result()))
         except BaseException as error:
-            ended.put((number, error))
+            ended.put((block, error))
         finally:
             future.release()
 
@@ -122,14 +124,14 @@ def _unpacked(computed: Any, failure: Callable[[str], Any]) -> Any:
     return computed
 
 
-def _run(version: str, pickled_task: bytes, number: int) -> Any:
+def _run(version: str, pickled_task: bytes, block: Block) -> Any:
     if version != __version__:
         raise ImportError(f"it has version {__version__}")
     if not _ONE_AT_A_TIME.acquire(timeout=1):
         raise distributed.Reschedule
     try:
         with limited_threads(distributed.get_worker().state.nthreads):
-            return finish(_loaded(pickled_task)(number))
+            return finish(_loaded(pickled_task)(block))
     finally:
         _ONE_AT_A_TIME.release()
 

@@ -31,7 +31,15 @@ def atomic_path(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def remove_partial_files(folder: Path, names: set[str]) -> None:
+    """Remove what a killed run left of these files. Other runs may be writing other ones."""
+    for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
+        if path.name[1:].rsplit(".", 2)[0] in names:
+            with suppress(OSError):
+                path.unlink()
+
+
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text, whole or not at all."""
     with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="")
+        temporary.write_text(text, encoding="utf-8", errors="replace", newline="")

@@ -107,6 +107,13 @@ def file_version(path: Path) -> str:
         return read_text(file, "version")
 
 
+def read_provenance(path: Path) -> tuple[dict[str, Any], dict[str, Any], bool]:
+    """Return a frame's or a field's origin and settings, and whether it comes from tracks."""
+    with _reading(path, "result") as file:
+        is_instant = read_text(file, "kind") == "velocity" and "frame" in file.attrs
+        return read_json(file, "origin"), read_json(file, "settings"), is_instant or "track" in file
+
+
 def write_json(file: h5py.File, name: str, value: Any) -> None:
     """Store a value as a JSON attribute."""
     file.attrs[name] = json.dumps(value, default=_plain)

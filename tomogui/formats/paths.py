@@ -15,7 +15,7 @@ from tomogui.core.limits import MAX_CAMERAS
 _STRAY = re.compile(
     r"^[.~]|^(thumbs\.db|ehthumbs\.db|desktop\.ini|__macosx|@eadir|icon\r)$|(_targets|~|"
     r"zone\.identifier|\.(txt|xml|json|ya?ml|toml|csv|log|md|ini|db|chd|set|par|ori|addpar|rec|"
-    r"bak|tmp|lnk|partial|py|m|h5|pdf|zip))$"
+    r"bak|tmp|lnk|partial|py|m|h5|pdf|zip|html|outdated|damaged))$|^flow\.png$"
 )
 _FRAME_NUMBER = re.compile(r"%\d*[di]|#+|\{\w*(:\d*d?)?\}")
 _CAMERA_WORD = re.compile(r"(cam|camera|kamera)[ _.-]?$")

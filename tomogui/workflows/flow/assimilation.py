@@ -11,8 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tomogui.batch.changes import changed_setting, file_stamp, keys_at_default
+from tomogui.batch.driver import run_series
 from tomogui.batch.numbering import parse_range, series_files, series_path
-from tomogui.batch.series import Report, RunSettings, run_series, warn_of
+from tomogui.batch.recipes import Recipe, read_recipe, recipe_of, result_files
+from tomogui.batch.series import Report, RunSettings, warn_of
 from tomogui.core.arrays import Flags
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
@@ -55,6 +57,11 @@ class _Instants(FieldSeries):
     packed_mask: tuple[bytes, tuple[int, ...]] | None
     """One bit for each cell, since it travels to the workers with every task."""
     noun: ClassVar[str] = "frame"
+
+    def recipe(self) -> Recipe:
+        recipes = map(read_recipe, series_files(self.folder, "frame").values())
+        dt = next((each["dt"] for each in recipes if each), None)
+        return recipe_of({"settings": self._asked()}, dt, from_tracks=True)
 
     def compute(self, number: int) -> Job[tuple[VelocityField, dict[str, Any]]]:
         stamp, frame = file_stamp(self._path(number)), self._read(number)
@@ -151,7 +158,7 @@ def assimilation_batch(
 ) -> Job[Report]:
     """Write a velocity file for each of `frames` that `out` does not hold yet."""
     expect_jobs("pressure")
-    present = series_files(folder, "frame")
+    present = result_files(folder, "frame")
     if not present:
         raise TomoguiError(
             f"{folder}: holds no frame_000000.h5, ... Give the folder that `tomogui track` wrote."

@@ -1,16 +1,16 @@
 """What the batches that write velocity files share."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from tomogui.batch.series import Outcome, OutdatedError
+from tomogui.batch.series import Outcome, OutdatedError, Series
 from tomogui.formats.velocity_file import read_velocity_summary, write_velocity_file
 from tomogui.velocity.field import VelocityField
 
 
-class FieldSeries(ABC):
+class FieldSeries(Series):
     """A `Series` whose results are a field and its origin."""
 
     stem: ClassVar[str] = "velocity"

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from tomogui.batch.changes import changed_setting
-from tomogui.batch.numbering import parse_range, series_files
+from tomogui.batch.numbering import parse_range
+from tomogui.batch.recipes import result_files
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.findings import Finding, FindingKind, FindingTally
 from tomogui.core.jobs import Job, Step, finish
@@ -19,12 +20,12 @@ from tomogui.velocity.statistics import Moments, agreement
 
 _OWN_TO_A_PAIR = ("frame", "frames", "reconstruction", "tracking")
 
-OTHER_SETTINGS = FindingKind("other_settings", "{file} has other settings than {first}: {change}.")
+_OTHER_SETTINGS = FindingKind("other_settings", "{file} has other settings than {first}: {change}.")
 
 
 def velocity_files(folder: Path, pairs: str | Sequence[int] = "") -> dict[int, Path]:
     """Return a folder's velocity files within `pairs`; there is at least one."""
-    files = series_files(folder, "velocity")
+    files = result_files(folder, "velocity")
     if files:
         chosen = parse_range(pairs, max(files) + 1, "pair")
         files = {number: path for number, path in files.items() if number in chosen}
@@ -64,7 +65,7 @@ def averaging(
                 "Compute all pairs with the same box and spacing."
             )
         if not notes and (change := changed_setting(settings, _shared_settings(field))):
-            notes.append(OTHER_SETTINGS(file=path.name, first=first_path.name, change=change))
+            notes.append(_OTHER_SETTINGS(file=path.name, first=first_path.name, change=change))
         moments.add(field)
         inherited.add(number, field.findings)
         if number - 1 in files and (measures := agreement(before, field)):

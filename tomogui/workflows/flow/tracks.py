@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tomogui.batch.changes import changed_setting, flattened
-from tomogui.batch.numbering import parse_range, series_files
+from tomogui.batch.numbering import parse_range
+from tomogui.batch.recipes import result_files
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.findings import Finding, FindingKind, FindingTally
@@ -27,7 +27,6 @@ from tomogui.tracking.statistics import (
 from tomogui.tracking.table import UNITS, VECTOR_COLUMNS, Tracks
 from tomogui.velocity.field import VelocityField
 from tomogui.velocity.statistics import stress_statistics
-from tomogui.workflows.flow.statistics import OTHER_SETTINGS
 
 _VECTORS = ("velocity", "acceleration")
 
@@ -45,7 +44,7 @@ _THIN_BINS = FindingKind(
 
 def tracked_frames(folder: Path, frames: str | Sequence[int] = "") -> FrameFiles:
     """Return a folder's frames within `frames`; there is at least one."""
-    files = series_files(folder, "frame")
+    files = result_files(folder, "frame")
     if files:
         chosen = parse_range(frames, max(files) + 1)
         wanted = chosen if isinstance(chosen, range) else set(chosen)
@@ -214,10 +213,6 @@ def _folder_findings(files: FrameFiles) -> list[Finding]:
     numbers, notes = files.numbers, []
     if absent := numbers[-1] - numbers[0] + 1 - len(numbers):
         notes.append(_FRAMES_ABSENT(count=absent, first=numbers[0], last=numbers[-1]))
-    first, last = (files.paths[number] for number in (numbers[0], numbers[-1]))
-    settings = (flattened(read_summary(path).origin.get("settings", {})) for path in (first, last))
-    if change := changed_setting(next(settings), next(settings)):
-        notes.append(OTHER_SETTINGS(file=last.name, first=first.name, change=change))
     return notes
 
 

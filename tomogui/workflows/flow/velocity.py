@@ -10,12 +10,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tomogui.batch.changes import changed_setting, file_stamp, flattened, keys_at_default
+from tomogui.batch.changes import changed_setting, file_stamp, keys_at_default
+from tomogui.batch.driver import run_series
 from tomogui.batch.numbering import parse_range, series_files, series_path
+from tomogui.batch.recipes import Recipe, recipe_of, result_files
 from tomogui.batch.series import (
     Report,
     RunSettings,
-    run_series,
     warn_of,
 )
 from tomogui.core.arrays import Doubles
@@ -29,15 +30,13 @@ from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
 from tomogui.formats.frame_file import FrameSummary, read_particles, read_summary
 from tomogui.formats.hdf5 import file_version
+from tomogui.formats.solids_file import read_solids, write_solids
 from tomogui.velocity.field import VelocityField
 from tomogui.velocity.measure import velocity_between, velocity_nodes
 from tomogui.velocity.settings import VelocitySettings
 from tomogui.workflows.flow.field_series import FieldSeries
 from tomogui.workflows.flow.pair_timing import PairTiming, pair_timing
 
-_UNLIKE_FRAMES = FindingKind(
-    "unlike_frames", "Its frames were reconstructed with different settings: {change}."
-)
 _UNLIKE_VERSIONS = FindingKind("unlike_versions", "Its frames come from tomogui {versions}.")
 
 
@@ -78,7 +77,7 @@ class FramePairs:
 
     def pairs(self, frames: str | Sequence[int] = "") -> list[int]:
         """Return the pairs within `frames`. One that lacks a frame is among them, and fails."""
-        present = series_files(self.folder, "frame")
+        present = result_files(self.folder, "frame")
         if not present:
             raise TomoguiError(
                 f"{self.folder}: holds no frame_000000.h5, ... Give the folder into which the "
@@ -111,6 +110,12 @@ class _Fields(FieldSeries):
     settings: VelocitySettings
     noun: ClassVar[str] = "pair"
 
+    def recipe(self) -> Recipe:
+        return recipe_of({"settings": self._asked()}, time_step(self.pairing.dt, None), False)
+
+    def save_shared(self, folder: Path) -> None:
+        write_solids(folder, read_solids(self.pairing.folder))
+
     def compute(self, number: int) -> Job[tuple[VelocityField, dict[str, Any]]]:
         signatures = self._file_signatures(number)
         (first, earlier), (second, later) = frames = self._read(number)
@@ -121,8 +126,6 @@ class _Fields(FieldSeries):
         field = yield from velocity_between(first, second, grid, timing.seconds, self.settings)
         field = _with_doubts(field, timing, earlier.findings + later.findings)
         notes = field.findings
-        if change := changed_setting(_method(earlier), _method(later)):
-            notes += (_UNLIKE_FRAMES(change=change),)
         if len(versions := {file_version(path) for path in pairing.paths_of(number)} - {""}) > 1:
             notes += (_UNLIKE_VERSIONS(versions=" and ".join(sorted(versions))),)
         used = {
@@ -309,10 +312,6 @@ def _common_grid(first: Grid, second: Grid) -> Grid:
             "the two frames have different boxes or voxels. Reconstruct both with one experiment."
         )
     return first
-
-
-def _method(frame: FrameSummary) -> dict[str, Any]:
-    return flattened(frame.origin.get("settings", {}))
 
 
 def _digest(frames: list[tuple[Doubles, FrameSummary]]) -> str:

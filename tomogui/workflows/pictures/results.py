@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tomogui.batch.changes import file_stamp
-from tomogui.batch.numbering import series_files
+from tomogui.batch.recipes import result_files
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
@@ -40,13 +40,17 @@ class FlowResults:
     """Lists a folder of frames and a folder of fields, or one field file. Either may be None."""
 
     def __init__(self, frames: Path | None, fields: Path | None) -> None:
-        self.frames = series_files(frames, "frame") if frames and frames.is_dir() else {}
+        self.frames = (
+            result_files(frames, "frame", quickly=True) if frames and frames.is_dir() else {}
+        )
         self.fields: dict[int, Path] = {}
         """By the frame at which, or just after which, each holds."""
         self._read: dict[tuple[Path, str], Any] = {}
         if fields and fields.is_file():
             self.fields = {self._cached(fields, load_velocity).frame or 0: fields}
-        elif fields and fields.is_dir() and (files := series_files(fields, "velocity")):
+        elif (
+            fields and fields.is_dir() and (files := result_files(fields, "velocity", quickly=True))
+        ):
             is_double = read_velocity_summary(files[min(files)]).settings.get("double_frame")
             self.fields = {number * (2 if is_double else 1): path for number, path in files.items()}
         self._stamps = {

@@ -2,24 +2,23 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
+from tomogui.batch.driver import run_series
 from tomogui.batch.numbering import parse_range
+from tomogui.batch.recipes import Recipe
 from tomogui.batch.series import (
-    FindingStep,
     Outcome,
     OutdatedError,
     Report,
     RunSettings,
     check_run,
-    run_series,
     warn_of,
 )
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment, loaded
@@ -28,32 +27,26 @@ from tomogui.formats.optics_file import LearntRecording
 from tomogui.frame_solvers.base import Workers
 from tomogui.frame_solvers.choice import can_split, needs_optics
 from tomogui.workflows.reconstruction.checks import check_experiment
-from tomogui.workflows.reconstruction.diagnosis import diagnose
 from tomogui.workflows.reconstruction.frame import Reconstruction, expect_reconstruction
+from tomogui.workflows.reconstruction.frame_series import FrameSeries
 from tomogui.workflows.reconstruction.learning import (
     identity,
     keep_recording,
     learning,
-    planned_recording,
 )
 from tomogui.workflows.reconstruction.origin import Origins
 
 
-@dataclass
-class _Frames:
-    experiment: Experiment
-    origins: Origins
-    learnt: LearntRecording
+class _SingleFrames(FrameSeries):
     workers: Workers | None = None
     """Those that share each frame's volume."""
-    has_saved: bool = False
-    noun: ClassVar[str] = "frame"
-    stem: ClassVar[str] = "frame"
 
-    def prepared(self) -> Job["_Frames"]:
-        if not needs_optics(self.experiment.settings.solver, self.experiment.settings.model):
-            return self
-        return replace(self, learnt=(yield from learning(self.experiment, self.learnt)))
+    def recipe(self) -> Recipe:
+        return self.origins.recipe(self.experiment.settings.dt, from_tracks=False)
+
+    def preparing(self) -> Job[None]:
+        if needs_optics(self.experiment.settings.solver, self.experiment.settings.model):
+            self.learnt = yield from learning(self.experiment, self.learnt)
 
     def compute(self, number: int) -> Job[tuple[Result, dict[str, Any]]]:
         # Taken first, so that an image that changes meanwhile counts as changed in the next run.
@@ -64,13 +57,10 @@ class _Frames:
 
     def save(self, number: int, computed: tuple[Result, dict[str, Any]], path: Path) -> Outcome:
         result, origin = computed
-        learnt = self.learnt
         if result.optics:
             lit = [n for n, camera in enumerate(result.measured["cameras"]) if camera["brightness"]]
-            learnt = replace(learnt, cameras=tuple(lit), optics=result.optics)
-        if not self.has_saved and (learnt.optics or len(learnt.sample) > 1):
-            keep_recording(learnt, path.parent)
-            self.has_saved = True
+            learnt = replace(self.learnt, cameras=tuple(lit), optics=result.optics)
+            keep_recording(learnt, path.parent, self.overwrite)
         write_frame_file(result, path, origin)
         return Outcome(number, "done", read_summary(path).quality, result.findings)
 
@@ -116,17 +106,15 @@ def reconstruction_batch(
     is_split = _is_split(experiment, len(numbers), run, split_volume)
     processes = 1 if is_split else min(run.workers, len(numbers))
     check_experiment(experiment, 0 if run.scheduler else processes)
-    notes = yield from warning_of_faults(experiment)
-    series = _Frames(experiment, Origins(experiment), planned_recording(experiment, folder))
+    series = _SingleFrames(experiment, Origins(experiment), folder, run.overwrite)
     with ExitStack() as stack:
         if is_split:
             from tomogui.batch.remote_objects import RemoteObjects
 
             series.workers = remote = stack.enter_context(RemoteObjects(run.workers, run.scheduler))
             yield from remote.connecting()
-            run = RunSettings(overwrite=run.overwrite)
-        report = yield from run_series(series, numbers, folder, run, series.prepared)
-    return replace(report, findings=(*notes, *report.findings))
+            run = run.replace(workers=1, scheduler="")
+        return (yield from run_series(series, numbers, folder, run))
 
 
 def _is_split(experiment: Experiment, frames: int, run: RunSettings, asked: bool | None) -> bool:
@@ -140,15 +128,6 @@ def _is_split(experiment: Experiment, frames: int, run: RunSettings, asked: bool
             "split_volume",
         )
     return is_possible and (frames == 1 if asked is None else asked)
-
-
-def warning_of_faults(experiment: Experiment) -> Job[list[Finding]]:
-    """Diagnose a recording before a batch, tell of each finding in a step, and return them."""
-    if experiment.frame_count == 1:  # The frame's own check does the same, and only if need be.
-        return []
-    found = yield from diagnose(experiment, thorough=False)
-    yield from (FindingStep("Checking the recording", finding=each) for each in found)
-    return found
 
 
 def reconstruct_batch(

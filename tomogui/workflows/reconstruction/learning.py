@@ -8,12 +8,13 @@ from itertools import chain, islice
 from json import dumps
 from pathlib import Path
 
-from tomogui.batch.series import remove_partial_files
 from tomogui.core.blas import one_blas_thread
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step, relayed
+from tomogui.core.version import __version__
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.views import load_views, sample_frames
+from tomogui.formats.hdf5 import file_version
 from tomogui.formats.optics_file import NAME, LearntRecording, read_optics_file, write_optics_file
 from tomogui.images.view import View
 from tomogui.particles.recording import STAGE, learn_optics
@@ -25,21 +26,29 @@ _MOST_FRAMES, _MOST_TRIED = 3, 6
 _latest: dict[str, LearntRecording] = {}
 
 
-def planned_recording(experiment: Experiment, folder: Path | None = None) -> LearntRecording:
+def planned_recording(
+    experiment: Experiment, folder: Path | None = None, overwrite: bool = False
+) -> LearntRecording:
     """Return what `folder` holds of this recording, or else a sample that is still to be learnt.
 
     A stored one stays in use while its own frames are unchanged, also if the recording has grown.
+    With `overwrite` it stays only if this version would learn it from the same frames.
     """
-    origins = Origins(experiment, with_solver=False)
+    origins, stored = Origins(experiment, with_solver=False), None
     if folder and (folder / NAME).is_file():
         with suppress(TomoguiError):
-            stored = read_optics_file(folder / NAME)
-            is_within = all(0 <= frame < experiment.frame_count for frame in stored.sample)
-            if is_within and not origins.change_since(stored.origin, *stored.sample):
-                return stored
+            found = read_optics_file(folder / NAME)
+            is_within = all(0 <= frame < experiment.frame_count for frame in found.sample)
+            is_allowed = not overwrite or file_version(folder / NAME) == __version__
+            if is_within and is_allowed and not origins.change_since(found.origin, *found.sample):
+                stored = found
+    if stored and not overwrite:
+        return stored
     sample = sample_frames(experiment.frame_count, experiment.settings.double_frame)
     # A frame that is restored later must not change what the others were solved with.
     sample = tuple(frame for frame in sample if origins.is_readable(frame)) or sample[:1]
+    if stored and stored.sample == sample:
+        return stored
     return LearntRecording(sample, origins.of(*sample))
 
 
@@ -70,12 +79,13 @@ def learning(experiment: Experiment, planned: LearntRecording) -> Job[LearntReco
     return learnt
 
 
-def keep_recording(learnt: LearntRecording, folder: Path) -> None:
+def keep_recording(learnt: LearntRecording, folder: Path, overwrite: bool = False) -> None:
     """Write the folder's optics file, unless it holds this already."""
-    remove_partial_files(folder, {NAME})
     with suppress(TomoguiError):
         stored = read_optics_file(folder / NAME)
-        if dumps(stored.origin) == dumps(learnt.origin) and (stored.optics or not learnt.optics):
+        is_same = dumps(stored.origin) == dumps(learnt.origin)
+        is_same &= not overwrite or file_version(folder / NAME) == __version__
+        if is_same and (stored.optics or not learnt.optics):
             return
     write_optics_file(learnt, folder / NAME)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tomogui.batch.changes import changed_setting, file_stamp, flattened, keys_at_default
+from tomogui.batch.recipes import Recipe, camera_change, recipe_of
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
 from tomogui.experiment.loading import Experiment
@@ -18,7 +19,6 @@ from tomogui.experiment.views import frames_used
 
 _PATH_KEYS = {"calibration", "parameters", "images", "mask", "truth"}
 _SOLVER_KEYS = ("solver.", "model.")
-_SAME_PIXEL = 1e-6
 _UNREADABLE = "unreadable"
 
 
@@ -29,15 +29,18 @@ class Origins:
         self._experiment = experiment
         settings = flattened(experiment.settings.model_dump(mode="json", serialize_as_any=True))
         self._settings = {
-            key: value for key, value in settings.items() if key.split(".")[-1] not in _PATH_KEYS
+            key: value
+            for key, value in settings.items()
+            if key.split(".")[-1] not in _PATH_KEYS and key.split(".")[0] != "solids"
         }
+        self._settings["solids"] = experiment.solids.digest()[:12] or None
         if not with_solver:
             self._settings = {
                 key: value
                 for key, value in self._settings.items()
                 if not key.startswith(_SOLVER_KEYS)
             }
-        self._at_default = keys_at_default(experiment.settings)
+        self._at_default = keys_at_default(experiment.settings) - {"solids"}
         # A camera of any model is known by where it projects points spread through the box.
         grid = experiment.grid
         shares = np.array(list(product((0.03, 0.41, 0.94), repeat=3)))
@@ -48,13 +51,11 @@ class Origins:
 
     def of(self, *frames: int) -> dict[str, Any]:
         """Return the origin of what is computed from some frames."""
-        return {
-            "settings": self._settings,
-            "cameras": [pixels.tolist() for pixels in self._cameras],
-            "masks": self._masks,
-            "stamp": self._stamp(frames),
-            "images": self._images(frames),
-        }
+        return self._shared() | {"stamp": self._stamp(frames), "images": self._images(frames)}
+
+    def recipe(self, dt: float | None, from_tracks: bool) -> Recipe:
+        """Return what the origins of all frames share."""
+        return recipe_of(self._shared(), dt, from_tracks)
 
     def change_since(self, origin: Mapping[str, Any], *frames: int) -> str:
         """Return in words what differs from an earlier origin, or "" if nothing does."""
@@ -64,9 +65,8 @@ class Origins:
             return "the number of cameras has changed"
         if change := changed_setting(origin["settings"], self._settings, self._at_default):
             return change
-        for number, (old, new) in enumerate(zip(origin["cameras"], self._cameras, strict=True), 1):
-            if np.shape(old) != new.shape or np.abs(old - new).max() > _SAME_PIXEL:
-                return f"the calibration of camera {number} has changed"
+        if change := camera_change(origin["cameras"], self._cameras):
+            return change
         if origin["masks"] != self._masks:
             return "a mask has changed"
         # Untouched files need not be read, which matters when thousands of frames are finished.
@@ -77,6 +77,10 @@ class Origins:
     def is_readable(self, frame: int) -> bool:
         """Tell whether every camera's image of a frame can be read."""
         return self._own_digest(frame) != _UNREADABLE
+
+    def _shared(self) -> dict[str, Any]:
+        cameras = [pixels.tolist() for pixels in self._cameras]
+        return {"settings": self._settings, "cameras": cameras, "masks": self._masks}
 
     def _used(self, frames: Sequence[int]) -> list[int]:
         return sorted({used for frame in frames for used in frames_used(self._experiment, frame)})
