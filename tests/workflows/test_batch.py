@@ -172,8 +172,9 @@ def test_a_batch_killed_in_the_middle_of_a_file_is_completed(command, original, 
     out = tmp_path / "out"
     # The third frame is written, and the process hangs before the file gets its name.
     program = (
-        "import itertools, os, time; from tomogui.cli.app import main; calls = itertools.count();"
-        "os.fsync = lambda _: time.sleep(600 * (next(calls) == 3)); main()"
+        "import os, sys, time; from tomogui.cli.app import main;"
+        "third = lambda: any(n.startswith('.frame_000002') for n in os.listdir(sys.argv[-1]));"
+        "os.fsync = lambda _: time.sleep(60 * third()); main()"
     )
     call = [sys.executable, "-c", program, "reconstruct", original[0], "--out", out]
     with subprocess.Popen(call, stderr=subprocess.DEVNULL) as process:
