@@ -119,7 +119,10 @@ def test_statistics_average_a_folder_and_can_be_exported(command, frames, out, t
     assert command("statistics", out, "--out", out / "velocity_000001.h5").code == 2
     assert "holds no velocity" in command("statistics", frames, "--out", tmp_path / "a.h5").err
 
-    tomogui.velocity_batch(frames, out, 1.0, "2:4", spacing=20, overwrite=True)
+    pair = (tomogui.load_result(frames / f"frame_00000{n}.h5") for n in (2, 3))
+    tomogui.save_velocity(
+        tomogui.measure_velocity(*pair, 1, spacing=20), out / "velocity_000002.h5"
+    )
     with pytest.raises(tomogui.TomoguiError, match="other nodes"):
         tomogui.velocity_statistics(out)
 

@@ -46,9 +46,13 @@ class RunSettings(Settings):
     overwrite: bool = setting(
         False, "Replace results that were made with other input or settings, or by another version."
     )
-    refresh: bool = setting(
-        False, "Replace results whose input has changed, provided that their settings have not."
-    )
+    refresh: ClassVar[bool] = False
+
+
+class FollowingRun(RunSettings):
+    """A later step of a chain. Unasked, it replaces results of which only the input changed."""
+
+    refresh: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
-from tomogui.batch.numbering import series_files
+from tomogui.batch.recipes import result_files
 from tomogui.core.errors import TomoguiError, suggestion
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.result import Result
@@ -89,7 +89,7 @@ def exporting(source: Source, out: Path, pairs: bool = False) -> Job[list[Path]]
     if not (isinstance(source, Path) and source.is_dir()):
         yield from _export_one(source, out, pairs)
         return [out]
-    series = {stem: series_files(source, stem) for stem in ("frame", "velocity")}
+    series = {stem: result_files(source, stem) for stem in ("frame", "velocity")}
     is_mixed = all(series.values())
     targets = {
         path: out.with_name(f"{out.stem}{f'_{stem}' * is_mixed}_{number:06d}{out.suffix}")

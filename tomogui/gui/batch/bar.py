@@ -27,7 +27,7 @@ class BatchBar(RunBar):
     def __init__(self, text: str, prepare: Callable[[RunSettings], Work | None]) -> None:
         super().__init__(text, self._batch)
         self._prepare_batch = prepare
-        self.form = SettingsForm(RunSettings, exclude=["overwrite", "refresh"])
+        self.form = SettingsForm(RunSettings, exclude=["overwrite"])
         self.form.editor("scheduler").setPlaceholderText("none: this computer")
         self.task.stepped.connect(self._tell_warning)
         self.task.finished.connect(self._sum_up)
