@@ -3,6 +3,7 @@ from importlib import import_module
 
 from contents import own_modules
 from settings_page import PAGE, SECTIONS, settings_page
+from tomogui.batch.series import FollowingRun
 from tomogui.core.settings import Settings
 from tomogui.image_model.working_grid import WorkingGrid  # which no user writes
 
@@ -21,6 +22,7 @@ def test_every_table_of_settings_is_on_the_page():
         import_module(name)
     families = (kinds.values() if isinstance(kinds, Mapping) else [kinds] for *_, kinds in SECTIONS)
     listed = {base for family in families for kind in family for base in kind.__mro__}
+    listed.add(FollowingRun)  # It adds no setting.
     declared = {
         kind
         for kind in descendants(Settings)

@@ -107,7 +107,8 @@ def _steps(series: Series, blocks: Blocks, run: RunSettings, fails_whole: bool) 
         return
     from tomogui.batch.cluster import compute_on_cluster
 
-    task, unsaved = partial(_results, series, fails_whole), deque(map(tuple, blocks))
+    task = partial(_results, series, fails_whole)
+    unsaved = deque(tuple(block) for block in blocks)
     ready: dict[tuple[int, ...], list[ResultStep] | Failure] = {}
     events = compute_on_cluster(task, list(unsaved), run.workers, run.scheduler, Failure.saying)
     with closing(events):
@@ -117,10 +118,13 @@ def _steps(series: Series, blocks: Blocks, run: RunSettings, fails_whole: bool) 
                 continue
             ready[tuple(event[0])] = event[1]
             del event
-            while ready and (block := unsaved[0] if series.saves_in_order else min(ready)) in ready:
-                unsaved.remove(block)
-                results = ready.pop(block)
-                yield from _failed(block, results) if isinstance(results, Failure) else results
+            while ready:
+                first = unsaved[0] if series.saves_in_order else min(ready)
+                if first not in ready:
+                    break
+                unsaved.remove(first)
+                results = ready.pop(first)
+                yield from _failed(first, results) if isinstance(results, Failure) else results
                 del results
 
 

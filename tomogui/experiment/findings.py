@@ -79,7 +79,7 @@ LONE_EXPOSURE = FindingKind(
     "note",
 )
 NO_PAIRS = FindingKind(
-    "no_pairs",
+    "no_whole_pair",
     "By the {clock}, no two frames are a pair. Check the files, or unset `double_frame`.",
 )
 OTHER_DT = FindingKind(
