@@ -32,11 +32,18 @@ from tomogui.synthetic.settings import (
 )
 from tomogui.velocity.settings import AssimilationSettings, VelocitySettings
 from tomogui.workflows.analysis.figures import FigureSettings
-from tomogui.workflows.analysis.settings import LagrangianSettings, ProbeSettings, ProfileSettings
+from tomogui.workflows.analysis.settings import (
+    LagrangianSettings,
+    ModeSettings,
+    PhaseSettings,
+    ProbeSettings,
+    ProfileSettings,
+)
 from tomogui.workflows.calibration.calibrate import CalibrationSettings
 from tomogui.workflows.pictures.picture import Shot
 from tomogui.workflows.pictures.settings import PictureSettings
 from tomogui.workflows.process.settings import ProcessSettings
+from tomogui.workflows.solids.alignment import AlignmentSettings
 from tomogui.workflows.studies.settings import StudySettings
 
 PAGE = ROOT / "docs" / "settings.md"
@@ -65,12 +72,15 @@ SECTIONS: list[tuple[str, str, Kind | Family]] = [
     ("## Calibration", "", CalibrationSettings),
     ("## Editing a camera", "On the window's Cameras page, for any model.", Adjustment),
     ("### A pinhole camera's numbers", "", PinholeNumbers),
+    ("## Aligning the axes", "", AlignmentSettings),
     ("## Batches", "Options of `tomogui reconstruct` and `tomogui velocity`.", RunSettings),
     ("## Velocity", "", VelocitySettings),
     ("## Assimilation", "", AssimilationSettings),
     ("## Process", "Options of `tomogui run`.", ProcessSettings),
     ("## Profiles", "Of [`tomogui profile`](analysis.md).", ProfileSettings),
     ("### Probes", "", ProbeSettings),
+    ("### Modes", "", ModeSettings),
+    ("### Phases", "", PhaseSettings),
     ("### Along tracks", "", LagrangianSettings),
     ("### Figures", "", FigureSettings),
     ("## Pictures", "Options of `tomogui picture`: what it shows.", PictureSettings),
