@@ -33,7 +33,7 @@ from tomogui.experiment.settings import Source
 from tomogui.experiment.views import load_views
 from tomogui.images.orientation import Orientation
 from tomogui.images.view import View
-from tomogui.workflows.reconstruction.sensor_window import finding_window_fault
+from tomogui.workflows.reconstruction.sensor_window import binning_finding, finding_moved_window
 
 _MOST_SEARCHED = 200  # frames, for repeats; a batch looks at every frame that it computes
 _FRAMES_TRIED = 5
@@ -105,9 +105,10 @@ def _of_images(experiment: Experiment, thorough: bool) -> Job[tuple[list[Finding
     if not agreement.is_sure and (dark := findings.dark_particles(experiment, middle)):
         return [dark], False
     found = [*image_findings(experiment, load_views(experiment, middle, sample=()), middle)]
-    fault = yield from _of_order(experiment, peaks_of, test, middle, thorough)
+    fault = binning_finding(experiment, peaks_of(middle) or (), agreement)
+    fault = fault or (yield from _of_order(experiment, peaks_of, test, middle, thorough))
     if not fault and not agreement.is_close:
-        fault = yield from finding_window_fault(experiment, peaks_of, middle)
+        fault = yield from finding_moved_window(experiment, peaks_of, middle)
     return [*filter(None, [fault]), *found], agreement.is_close and not fault
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomogui.cameras.agreement import AgreementTest
+from tomogui.cameras.agreement import Agreement, AgreementTest
 from tomogui.cameras.lone_shift import finding_lone_shifts, is_shifted_by
 from tomogui.cameras.mixups import agreement_of
 from tomogui.cameras.refinement.peaks import Peaks
@@ -21,6 +21,7 @@ from tomogui.experiment.framing import (
 from tomogui.experiment.loading import Experiment
 
 _WHOLE = 0.2  # pixels
+_CLEARLY = 0.7  # of the error
 
 MOVED_WINDOW = FindingKind(
     "moved_window",
@@ -38,40 +39,45 @@ SOME_MOVED_WINDOW = FindingKind(
 )
 OTHER_BINNING = FindingKind(
     "other_binning",
-    "The cameras agree on the particles only if the images of camera {cameras} are {what}. Set "
-    "{keys}.",
+    "The cameras agree on the particles clearly better if the images of camera {cameras} are "
+    "{what}. Set {keys}.",
     "error",
     "Check the binning",
 )
 
 
-def finding_window_fault(
+def binning_finding(experiment: Experiment, peaks: Peaks, given: Agreement) -> Finding | None:
+    """Notice that cameras agree clearly better if their images' size is read in the other way.
+
+    The two readings differ by little more than a scale of the world, so only perspective tells.
+    """
+    if not (changes := _other_binning(experiment, may_be_unstated=not given.is_close)):
+        return None
+    cameras = [*experiment.cameras]
+    for number, keys in changes.items():
+        offset, binning = keys["sensor_offset"] or (0, 0), keys["binning"] or (1, 1)
+        cameras[number] = reframed(cameras[number], offset=offset, binning=binning)
+    box = np.array([experiment.grid.low, experiment.grid.high])
+    other = agreement_of(AgreementTest(cameras, box, lambda _: peaks))
+    is_better = other.error < _CLEARLY * given.error and other.significance > given.significance
+    if not (other.is_close and is_better):
+        return None
+    return OTHER_BINNING(
+        cameras=changes,
+        remedy=camera_remedy("Correct the binning", experiment.settings, changes),
+        what="binned" if keys["binning"] else "a window of the sensor, and not binned",
+        keys=keys_text(keys) + ", and unset `binning`" * (not keys["binning"]),
+    )
+
+
+def finding_moved_window(
     experiment: Experiment, peaks_of: Callable[[int], Peaks | None], frame: int
 ) -> Job[Finding | None]:
-    """Return the window or binning that makes cameras agree, which in `frame` they do not."""
+    """Return the one camera whose shift makes all agree, which in `frame` they do not."""
     cameras, peaks = experiment.cameras, peaks_of(frame)
     box = np.array([experiment.grid.low, experiment.grid.high])
     if peaks is None:
         return None
-    if changes := _other_binning(experiment):
-        tried = [
-            reframed(
-                camera,
-                offset=changes[n]["sensor_offset"] or (0, 0),
-                binning=changes[n]["binning"] or (1, 1),
-            )
-            if n in changes
-            else camera
-            for n, camera in enumerate(cameras)
-        ]
-        if agreement_of(AgreementTest(tried, box, lambda _: peaks)).is_close:
-            keys = next(iter(changes.values()))
-            return OTHER_BINNING(
-                cameras=changes,
-                remedy=camera_remedy("Correct the binning", experiment.settings, changes),
-                what="binned" if keys["binning"] else "a window of the sensor, and not binned",
-                keys=keys_text(keys) + ", and unset `binning`" * (not keys["binning"]),
-            )
     shifts = yield from finding_lone_shifts(cameras, peaks, box)
     # A camera that moved in mid-recording is for the tracker to follow.
     ends = list(filter(None, map(peaks_of, (0, experiment.frame_count - 1))))
@@ -102,13 +108,14 @@ def finding_window_fault(
     return None
 
 
-def _other_binning(experiment: Experiment) -> dict[int, Keys]:
+def _other_binning(experiment: Experiment, may_be_unstated: bool) -> dict[int, Keys]:
     """Return the other reading of each camera's image size, where it has one."""
     changes = {}
     for number, (camera, size) in enumerate(zip(experiment.cameras, experiment.sizes, strict=True)):
         framing = framing_of(camera)
         calibrated = framing.base.size or size
-        if calibrated == size:  # which a calibration that states no size has taken over
+        # A calibration that states no size has taken that of the images.
+        if calibrated == size and may_be_unstated:
             changes[number] = binning_between((2 * size[0], 2 * size[1]), size)
         elif binned := binning_between(calibrated, size):
             changes[number] = (
