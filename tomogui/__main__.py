@@ -1,6 +1,6 @@
 """`python -m tomogui` is the `tomogui` command."""
 
-from tomogui.cli.app import main
+from tomogui.cli.entry import main
 
 if __name__ == "__main__":
     main()

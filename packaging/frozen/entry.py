@@ -13,7 +13,7 @@ for stream in ("stdout", "stderr"):  # A program without a console has neither, 
 if __name__ == "__main__":
     multiprocessing.freeze_support()  # A worker process never returns from here.
 
-    from tomogui.cli.app import main
+    from tomogui.cli.entry import main
     from tomogui.core.precompile import HELPER_VARIABLE, run_helper
 
     (run_helper if HELPER_VARIABLE in os.environ else main)()

@@ -1,5 +1,8 @@
 import shlex
+import shutil
 
+import numpy as np
+import pytest
 from PySide6.QtWidgets import QApplication
 
 import tomogui
@@ -74,3 +77,70 @@ def test_swapped_cameras_are_mended_with_one_click(window, open_page, user, tmp_
     user.settle()
     assert [document.get(f"cameras.{number}.images") for number in (0, 1)] == right
     assert not document.doubts
+
+
+def process(page, user, dt):
+    user.type(page.dt, dt)
+    user.click(page.bar.run_button)
+    user.settle()
+    user.settle()  # once more, after any question
+    user.wait(lambda: not page.view.area.is_drawing)
+
+
+@pytest.mark.parametrize("mode", ["One instant", "Mean and RMS"])
+def test_what_is_shown_and_exported_follows_the_files(open_page, user, answers, tmp_path, mode):
+    scene = tomogui.synthesize(tmp_path / "s", size=(48, 40, 16), ppp=0.03, frames=3, shift=1)
+    velocity, page = open_page("velocity", scene), open_page("process")
+    page.form.set_values({"self_calibrate": False, "fit_box": False})
+    process(page, user, "2 ms")
+    view = open_page("velocity").view
+    assert len(view.player.numbers) == 2
+    user.choose(view.mode, mode)
+    velocity.statistics.bar.run_button.click()
+    user.settle()
+    slow, fields = np.nanmax(view.slice.field.u), view.folder
+    assert velocity.statistics.mean
+
+    answers.append("Replace")
+    process(open_page("process"), user, "1 ms")
+    open_page("velocity")
+    assert np.nanmax(view.slice.field.u) == pytest.approx(2 * slow)
+    velocity.tabs.setCurrentWidget(velocity.statistics)
+    assert velocity.statistics.mean is None
+    velocity.tabs.setCurrentIndex(0)
+
+    # Another program replaces the fields, and the page has no time to notice.
+    tomogui.velocity_batch(fields.with_name("frames"), fields, "4 ms", overwrite=True)
+    answers.append(tmp_path / "exported.h5")
+    view.menu.actions()[0].trigger()
+    user.settle()
+    assert np.nanmax(tomogui.load_velocity(tmp_path / "exported.h5").u) == pytest.approx(slow / 2)
+
+
+def test_no_calibration_is_lost_with_the_results(window, open_page, user, tmp_path):
+    scene, document = knocked_scene(tmp_path / "scene")[0], window.document
+    page = open_page("process", scene)
+    fits, home = {}, document.new_folder("calibration")  # as "Use cameras" leaves a plate's fit
+    for number in range(len(scene.cameras)):
+        key = f"cameras.{number}.calibration"
+        fits[key] = shutil.move(document.get(key), home)
+    document.edit("use the new calibration", fits)
+    document.set_note("calibrate", "0.1 px RMS")
+    user.settle()
+    page.form.set_values({"fit_box": False})
+    process(page, user, "2 ms")
+    assert steps_of(window)["calibrate"].state == "done"
+    results = page.folder.path()
+    for _ in range(2):
+        document.save(scene.path)
+    user.settle()
+    refined = tomogui.load_experiment(results / "processed.toml").cameras
+    document.close()
+    shutil.rmtree(results)
+    point = np.ones((1, 3))
+    for own, other in zip(tomogui.load_experiment(scene.path).cameras, refined, strict=True):
+        assert own.project(point) == pytest.approx(other.project(point))
+    (plate,) = scene.folder.glob("*_files/calibration*")
+    assert tomogui.load_camera(min(plate.iterdir())).project(point) == pytest.approx(
+        scene.cameras[0].project(point)
+    )

@@ -1,14 +1,20 @@
 import shutil
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image
 
 import tomogui
 from tests.cameras.knocks import knocked_scene, true_disagreement
+from tests.tracking.scenes import record
+from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import finish
 from tomogui.experiment.memory import fingerprint, load_records
 from tomogui.workflows.calibration.camera_editing import edit_camera
+from tomogui.workflows.flow import track_series
 from tomogui.workflows.process.lit_box import fitting_box
 from tomogui.workflows.process.run import process
 from tomogui.workflows.reconstruction.preview import preview_slab
@@ -121,10 +127,10 @@ def test_a_slab_is_previewed_by_a_call(finished):
 def test_a_box_that_is_too_deep_shrinks_to_the_light_and_never_grows(finished):
     experiment = finished[2].experiment
     deep = experiment.with_settings(volume=experiment.grid.replace(x=(-2, 2), z=(-3, 4)))
-    fitted = finish(fitting_box(deep, 0))[0].grid
+    fitted = finish(fitting_box(deep))[0].grid
     assert fitted.z == pytest.approx((-1.1, 1.1), abs=0.3) and fitted.x == (-2, 2)
     beside = experiment.with_settings(volume=experiment.grid.replace(z=(0.8, 2)))
-    kept, verdict = finish(fitting_box(beside, 0))
+    kept, verdict = finish(fitting_box(beside))
     assert kept.grid == beside.grid and "outside the box" in verdict.warnings[0]
 
 
@@ -157,3 +163,48 @@ def test_tracks_that_follow_few_particles_give_way_to_pairs(tmp_path, monkeypatc
     assert done.verdicts[3].text.startswith("Too few particles")
     assert list(load_records(done.folder / "processed.toml")) == ["batch", "velocity", "process"]
     assert len(tomogui.load_velocity(done.folder / "fields/velocity_000001.h5").pairs) > 10
+
+
+PLAIN = {"self_calibrate": False, "fit_box": False}
+
+
+def test_double_frames_are_tracked_and_give_one_field_a_pair(tmp_path):
+    experiment = record(tmp_path, frames=4, double_frame=True)
+    done = process(experiment, tmp_path / "out", 1, viscosity="water", density="water", **PLAIN)
+    assert done.verdicts[3].text.startswith("Tracked")
+    fields = [tomogui.load_velocity(path) for path in sorted(done.folder.glob("fields/v*"))]
+    assert [field.frame for field in fields] == [0, 2] and fields[0].valid.mean() > 0.5
+    assert (fields[0].settings["viscosity"], fields[0].density) == (1.004, 998.2)
+    with pytest.raises(tomogui.TomoguiError, match="m²/s"):
+        process(experiment, tmp_path / "other", 1, viscosity=1e-6)
+
+
+def test_the_box_holds_a_puff_all_the_way_across(tmp_path):
+    scene = tomogui.synthesize(tmp_path, size=(160, 60, 24), ppp=0.03, frames=5, shift=0.5)
+    grid = scene.grid
+    centres = np.linspace(grid.x[0] * 0.7, grid.x[1] * 0.7, 5)
+    for frame, centre in enumerate(centres):
+        for camera, file in zip(scene.cameras, scene.frame_files(frame), strict=True):
+            ends = [[centre + side * 0.3 * grid.x[1], 0, 0] for side in (-1, 1)]
+            left, right = np.sort(camera.project(np.array(ends))[:, 0]).clip(0).astype(int)
+            image = tifffile.imread(file)
+            image[:, :left] = image[:, right:] = np.percentile(image, 20)
+            tifffile.imwrite(file, image)
+    wide = scene.with_settings(volume=grid.replace(z=(3 * grid.z[0], 3 * grid.z[1])))
+    fitted = finish(fitting_box(wide))[0].grid
+    assert fitted.x == grid.x and fitted.z[1] < 2 * grid.z[1]
+
+
+def test_a_loss_is_not_called_good_and_its_place_is_drawn(tmp_path, monkeypatch):
+    hole, result_of = FindingKind("hole", "Particles are missing."), track_series.result_of
+
+    def with_a_hole(*arguments):
+        found = hole(place=([-0.5, -0.5, -0.25], [0.5, 1, 0.25]))
+        return replace(result_of(*arguments), missed_share=0.3, findings=(found,))
+
+    monkeypatch.setattr(track_series, "result_of", with_a_hole)
+    done = process(record(tmp_path, frames=4), tmp_path / "out", 1, **PLAIN)
+    assert done.verdicts[3].level == "warning" and "Poor" in done.verdicts[3].text
+    assert "x = -0.5 to 0.5, y = -0.5 to 1" in done.report.read_text(encoding="utf-8")
+    red, green, blue = np.array(Image.open(done.picture).convert("RGB")).T
+    assert np.count_nonzero((red > 200) & (green < 110) & (blue > 200)) > 1000

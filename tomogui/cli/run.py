@@ -24,8 +24,13 @@ def run(
     ] = "auto",
     self_calibrate: Annotated[bool, typer.Option(help="Correct the cameras first.")] = True,
     fit_box: Annotated[bool, typer.Option(help="Shrink the box to the lit particles.")] = True,
+    viscosity: Annotated[
+        str | None,
+        typer.Option(metavar="MM2_PER_S", help="Kinematic, for the pressure: water, air, 1.5 cSt."),
+    ] = None,
     density: Annotated[
-        float | None, typer.Option(metavar="KG_PER_M3", help="Gives the pressure in Pa.")
+        str | None,
+        typer.Option(metavar="KG_PER_M3", help="Gives the pressure in Pa: water, air, 1.2 g/cm3."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Go on despite a fault.")] = False,
     workers: shared.Workers = 1,
@@ -43,15 +48,23 @@ def run(
     from tomogui.workflows.process.settings import ProcessSettings
     from tomogui.workflows.process.verdicts import STAGES, ProcessStep
 
+    told: list[object] = []
+
     def tell(step: Step) -> Step:
         if isinstance(step, ProcessStep) and (verdict := step.verdict):
             print(f"{STAGES[verdict.stage]} ({verdict.level}): {verdict.text}", file=sys.stderr)
-            for text in verdict.warnings:
-                print(f"Warning: {text}", file=sys.stderr)
+            for finding in verdict.findings:
+                if finding not in told:
+                    print(f"Warning: {finding.message}", file=sys.stderr)
+        elif isinstance(step, ProcessStep) and step.finding:
+            print(f"Warning: {step.finding.message}", file=sys.stderr)
+            told.append(step.finding)
         return step
 
     chosen = {"method": method, "self_calibrate": self_calibrate, "fit_box": fit_box}
-    settings = ProcessSettings.parse(chosen | {"density": density, "force": force})
+    settings = ProcessSettings.parse(
+        chosen | {"viscosity": viscosity, "density": density, "force": force}
+    )
     where = RunSettings.parse({"workers": workers, "scheduler": scheduler, "overwrite": overwrite})
     job = processing(with_time_step(load_experiment(experiment), dt), out, frames, settings, where)
     print(run_with_progress(relayed(job, tell)).report)

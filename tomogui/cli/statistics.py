@@ -17,8 +17,10 @@ def statistics(
     out: Annotated[Path, typer.Option(metavar="MEAN.h5", help="A velocity file, to export.")],
     pairs: Annotated[str, typer.Option(metavar="A:B", help="Fields A to B-1. Default: all.")] = "",
     viscosity: Annotated[
-        float | None,
-        typer.Option(metavar="MM2_PER_S", help="Kinematic viscosity, for the dissipation rate."),
+        str | None,
+        typer.Option(
+            metavar="MM2_PER_S", help="Kinematic, for the dissipation rate; or water, air."
+        ),
     ] = None,
     tracks: Annotated[
         bool, typer.Option("--tracks", help="Bin the tracks of frame files instead.")

@@ -20,6 +20,7 @@ _STRAY = re.compile(
 _FRAME_NUMBER = re.compile(r"%\d*[di]|#+|\{\w*(:\d*d?)?\}")
 _CAMERA_WORD = re.compile(r"(cam|camera|kamera)[ _.-]?$")
 _CAMERA_LETTER = re.compile(r"((?<![a-z])c|view)[ _.-]?$")
+_UNWRITABLE = re.compile(r"[\\\x00-\x1f\x7f\udc80-\udcff]")
 _DIGITS = "\0"  # stands for a number in a pattern, since no name can hold it
 
 
@@ -33,15 +34,20 @@ def resolve(text: str, folder: Path) -> Path:
     """Return the absolute path that `text` means in a file of `folder`. It may be a pattern.
 
     Backslashes separate folders, and a name that exists only in another case is taken in that.
+    A name may be written as by `path_text`.
     """
+    literal = folder.absolute() / text
+    if "\\" in str(literal.parent) and os.path.isdir(literal.parent):  # noqa: PTH112
+        return _without_dots(literal)
     written = os.path.expanduser(text.replace("\0", "").replace("\\", "/"))  # noqa: PTH111
     path = folder.absolute() / written
     if not os.path.lexists(path):
         wanted, path = path, Path(path.anchor)
         for name in wanted.parts[1:]:
             if not os.path.lexists(path / name):
-                alike = [each for each in _entries(path) if _folded(each.name) == _folded(name)]
-                name = alike[0].name if len(alike) == 1 else name
+                names = (each.name for each in _entries(path))
+                alike = [each for each in names if _folded(_escaped(each)) == _folded(name)]
+                name = alike[0] if len(alike) == 1 else name
             path /= name
     return _without_dots(path)
 
@@ -57,12 +63,21 @@ def _without_dots(path: Path) -> Path:
 def relative_text(path: Path, folder: Path) -> str:
     """Return how a file of `folder` names `path`: relatively, if they are likely to move as one."""
     if path.is_relative_to(folder):
-        return path.relative_to(folder).as_posix()
+        return path_text(path.relative_to(folder))
     real = folder.resolve()
     for steps, parent in enumerate(real.parents[:2], 1):
         if path.is_relative_to(parent) and len(parent.parts) > 2:
-            return "../" * steps + path.relative_to(parent).as_posix()
-    return path.as_posix()
+            return "../" * steps + path_text(path.relative_to(parent))
+    return path_text(path)
+
+
+def path_text(path: Path) -> str:
+    """Return a path as a setting. Backslashes, line ends and bytes that are no text become %XX."""
+    return _escaped(path.as_posix())
+
+
+def _escaped(text: str) -> str:
+    return _UNWRITABLE.sub(lambda match: f"%{ord(match[0]) % 256:02X}", text)
 
 
 def find_files(pattern: Path) -> list[Path]:

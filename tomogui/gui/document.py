@@ -39,10 +39,10 @@ class _Edit(QUndoCommand):
     def __init__(self, document: "Document", after: Draft, label: str) -> None:
         super().__init__(label)
         self._document = document
-        self._before, self._after = document.draft, after
+        self._before, self.after, self.is_saved = document.draft, after, False
 
     def redo(self) -> None:
-        self._document._show(self._after)
+        self._document._show(self.after)
 
     def undo(self) -> None:
         self._document._show(self._before)
@@ -109,7 +109,7 @@ class Document(QObject):
     @property
     def folder(self) -> Path:
         """The folder of the file, or a scratch folder while there is none."""
-        return self.path.parent if self.path else self._scratch_folder()
+        return self.path.parent if self.path else self.scratch
 
     @property
     def frame_count(self) -> int:
@@ -207,9 +207,17 @@ class Document(QObject):
             self._reset(wait_for(lambda: drafts.read_draft(path)), path, path.name, path)
 
     def save(self, path: Path) -> None:
-        """Write the draft. Files from `new_folder` that it uses are copied beside it."""
-        path, draft, scratch = path.absolute(), self.draft, self._scratch_folder()
-        saved = wait_for(lambda: drafts.write_draft(draft, path, scratch))
+        """Write the draft. Files from `new_folder` that it uses are copied beside it.
+
+        So are the calibrations that its own were derived from, such as a plate's fit.
+        """
+        path, draft, scratch = path.absolute(), self.draft, self.scratch
+        edits = (self.undo_stack.command(index) for index in range(self.undo_stack.index()))
+        unsaved = [edit for edit in edits if isinstance(edit, _Edit) and not edit.is_saved]
+        earlier = [edit.after for edit in unsaved]
+        saved = wait_for(lambda: drafts.write_draft(draft, path, scratch, earlier))
+        for edit in unsaved:
+            edit.is_saved = True
         if saved != draft:
             self.undo_stack.push(_Edit(self, saved, "move files beside the experiment"))
         self.path, self.name = path, path.name
@@ -223,7 +231,7 @@ class Document(QObject):
 
     def new_folder(self, name: str) -> Path:
         """Return an empty scratch folder for files that a page makes, such as calibrations."""
-        folder = Path(mkdtemp(dir=self._scratch_folder())) / name
+        folder = Path(mkdtemp(dir=self.scratch)) / name
         folder.mkdir()
         return folder
 
@@ -274,7 +282,9 @@ class Document(QObject):
             self._scratch.cleanup()
             self._scratch = None
 
-    def _scratch_folder(self) -> Path:
+    @property
+    def scratch(self) -> Path:
+        """The folder of the files that last only until the window closes."""
         if self._scratch is None:
             self._scratch = TemporaryDirectory(prefix="tomogui-", ignore_cleanup_errors=True)
         return Path(self._scratch.name)
@@ -284,7 +294,7 @@ class Document(QObject):
             step: each
             for step, each in self.records.items()
             if step not in _UNSTORED_STEPS
-            and not (each.folder and each.folder.is_relative_to(self._scratch_folder()))
+            and not (each.folder and each.folder.is_relative_to(self.scratch))
         }
         if self.path and (kept or memory.memory_path(self.path).exists()):
             try:

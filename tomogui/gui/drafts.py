@@ -1,6 +1,7 @@
 """A draft: the tables of an experiment file as plain values, complete or not."""
 
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -149,8 +150,11 @@ def read_draft(path: Path) -> Draft:
     return with_absolute_paths(draft, path.parent)
 
 
-def write_draft(draft: Draft, path: Path, scratch: Path) -> Draft:
-    """Write a draft, and copy the scratch folders that it uses; return it as it then is."""
+def write_draft(draft: Draft, path: Path, scratch: Path, earlier: Sequence[Draft] = ()) -> Draft:
+    """Write a draft, and return it as it then is.
+
+    The scratch folders that it uses are copied beside it, and those of `earlier` calibrations.
+    """
     with IMPORT_LOCK:
         from tomogui.experiment.loading import save_tables
         from tomogui.experiment.settings import change_paths
@@ -167,6 +171,8 @@ def write_draft(draft: Draft, path: Path, scratch: Path) -> Draft:
         return str(copies[source] / Path(text).relative_to(source))
 
     kept = change_paths(draft, rescued)
+    for camera in (camera for each in earlier for camera in each.get("cameras", ())):
+        rescued(str(camera.get("calibration", "")))
     save_tables(kept, path)
     return kept
 

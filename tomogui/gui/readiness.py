@@ -62,7 +62,9 @@ def readiness(document: Document) -> dict[str, Readiness]:
         )
     )
     for key, record in document.records.items():
-        if not (part := document.changed_part(key)):
+        # Self-calibration replaces a calibration's cameras, and does not undo it.
+        is_refined = key == "calibrate" and document.notes["refine"]
+        if is_refined or not (part := document.changed_part(key)):
             steps[key] = Readiness("done", record.note, str(record.folder or ""))
         elif record.folder and document.experiment:
             steps[key] = Readiness("stale", f"Stale: new {part}", stale_remark(document, key))

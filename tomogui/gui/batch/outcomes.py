@@ -10,6 +10,7 @@ from tomogui.batch.quality_plot import QUALITY_LABELS
 from tomogui.batch.series import Outcome, OutcomeStep
 from tomogui.core.jobs import Step
 from tomogui.gui.batch.bar import BatchBar
+from tomogui.gui.kit.folder_watch import FolderWatch
 from tomogui.gui.kit.plot import Curve, LinePlot
 from tomogui.gui.kit.table import Table
 from tomogui.gui.kit.widgets import Choice, column
@@ -46,6 +47,10 @@ class OutcomeView(QWidget):
         self._redraw = QTimer(self, singleShot=True, interval=_REDRAW_MILLISECONDS)
         self._redraw.timeout.connect(self._draw)
         self.choice.activated.connect(self._measure_chosen)
+        watch = FolderWatch(self)  # Figures go when something else replaces their files.
+        watch.changed.connect(self.clear)
+        bar.batch_started.connect(lambda: watch.follow(None))
+        bar.batch_finished.connect(lambda report: watch.follow(report.folder))
         bar.batch_started.connect(self.clear)
         bar.task.stepped.connect(self._take)
         bar.task.state_changed.connect(self._draw)

@@ -58,6 +58,8 @@ def editor_for(info: FieldInfo, title: str) -> Any:
         return fields.FlagField()
     if kind is float and extra_of(info, "unit") == "s":
         return fields.DurationField(None, "such as 2 ms")
+    if extra_of(info, "unit") in ("mm²/s", "kg/m³"):
+        return _MixedField(None, "such as water")
     if kind in (int, float):
         return fields.NumberField(None, placeholder, kind is int)
     if kind is Path:

@@ -65,7 +65,7 @@ class _Worker(QThread):
             while not self.cancelling:
                 step = next(job)
                 now, pausing = time.monotonic(), not self.unpaused.is_set()
-                is_news = step.metrics or step.stage != stage or hasattr(step, "finding")
+                is_news = step.metrics or step.stage != stage or getattr(step, "finding", None)
                 if is_news or now >= step_due or pausing:
                     stage, step_due = step.stage, now + _SECONDS_BETWEEN_STEPS
                     self.report("step", replace(step, snapshot=None))

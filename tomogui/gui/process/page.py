@@ -1,5 +1,7 @@
 """Process: `tomogui run`."""
 
+import shutil
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,9 +9,12 @@ from PySide6.QtCore import QUrl
 from PySide6.QtGui import QDesktopServices
 
 from tomogui.batch.series import RunSettings
+from tomogui.core.findings import Remedy
 from tomogui.core.jobs import Job, Step
 from tomogui.experiment.loading import Experiment
-from tomogui.experiment.memory import Fingerprint
+from tomogui.experiment.memory import Fingerprint, fingerprint
+from tomogui.formats.atomic import atomic_path
+from tomogui.formats.paths import path_text, resolve
 from tomogui.gui.batch.bar import FRAMES_TIP, BatchBar
 from tomogui.gui.document import Document
 from tomogui.gui.doubts import Doubts
@@ -29,13 +34,15 @@ from tomogui.rendering.scene import Scene
 from tomogui.workflows.pictures.results import FlowResults
 from tomogui.workflows.pictures.scenes import SceneMaker
 from tomogui.workflows.pictures.settings import PictureSettings
+from tomogui.workflows.process.places import with_places
 from tomogui.workflows.process.run import REPORT_FILE, processing
 from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.process.state import RunState, read_state
-from tomogui.workflows.process.verdicts import STAGES, ProcessStep
+from tomogui.workflows.process.verdicts import STAGES, Processed, ProcessStep, Verdict
 
 _ABOUT = "Give the time step, and press Process. All else is measured from the images."
 _EXAMPLE_SECONDS = 0.001
+_CAMERA_FILES = ("calibration", "parameters")
 
 
 class ProcessPage(SplitPage):
@@ -55,6 +62,8 @@ class ProcessPage(SplitPage):
         self.view = FlowView("The flow will appear here.")
         self.explore = button("Explore in 3-D", lambda: self.navigate.emit("flow"), symbol="vortex")
         self.report = button("Open the report", self._open_report, symbol="chart")
+        self.mend = button("", self._mend, symbol="warning")
+        self._remedy: Remedy | None = None
         self.copy = CopyCommand(self._command)
         self.controls.addWidget(Label(_ABOUT, "muted", wrap=True))
         self.controls.addWidget(Doubts(self, ("cameras", "images")))
@@ -72,6 +81,7 @@ class ProcessPage(SplitPage):
         self.footer.addWidget(self.copy)
         self.content.addWidget(self.stale)
         self.content.addWidget(self.stages)
+        self.content.addLayout(row(self.mend, None))
         self.content.addWidget(self.view, 1)
         self._reader = Task(self)
         self._reader.finished.connect(self._show_results)
@@ -106,8 +116,9 @@ class ProcessPage(SplitPage):
             return None
         self.folder.set_value(folder)
         self._inputs, self._has_begun = self.document.inputs, False
-        return processing(
-            replace(experiment, path=self.document.path), folder, self.frames.text(), settings, run
+        experiment = replace(experiment, path=self.document.path)
+        return _processing(
+            experiment, self.document.scratch, folder, self.frames.text(), settings, run
         )
 
     def _take_step(self, step: Step) -> None:
@@ -118,8 +129,10 @@ class ProcessPage(SplitPage):
             self._clear_results()
         count = f": {step.done:,} of {step.total:,}" if step.total else "…"
         self.stages.show_progress(step.key, step.stage + count)
+        if step.finding:
+            self.bar.warn(step.finding.message)
         if step.verdict:
-            self.stages.show_verdict(step.verdict)
+            self._show_verdict(step.verdict)
         if step.experiment:
             self._adopt(step.experiment)
         for key, record in (step.records or {}).items():
@@ -130,10 +143,34 @@ class ProcessPage(SplitPage):
             self.bar.warn("The cameras or the box were edited meanwhile, so they were left alone.")
             return
         changes: dict[str, object] = {"volume": processed.grid}
-        for number, table in enumerate(processed.settings.cameras):
-            changes[f"cameras.{number}.calibration"] = table.calibration
-            changes[f"cameras.{number}.parameters"] = table.parameters
+        if fingerprint(processed)["cameras"] != self._inputs["cameras"]:
+            # The project gets a copy, since results may be moved or deleted.
+            home = self.document.new_folder("cameras")
+            for number, table in enumerate(processed.settings.cameras):
+                copy = shutil.copy(resolve(table.calibration, processed.folder), home)
+                changes[f"cameras.{number}.calibration"] = path_text(Path(copy))
+                changes[f"cameras.{number}.parameters"] = None
         self.document.edit("self-calibrate and fit the box", changes)
+
+    def _show_verdict(self, verdict: Verdict) -> None:
+        self.stages.show_verdict(verdict)
+        self._offer(self._remedy or next((f.remedy for f in verdict.findings if f.remedy), None))
+
+    def _offer(self, remedy: Remedy | None) -> None:
+        self._remedy = remedy
+        self.mend.setText(remedy.label if remedy else "")
+        self.mend.setVisible(remedy is not None)
+
+    def _mend(self) -> None:
+        if remedy := self._remedy:
+            changes = deepcopy(dict(remedy.changes))
+            # The run had its own copies of the calibrations, and the project keeps its.
+            for number, table in enumerate(changes.get("cameras", ())):
+                table |= {
+                    key: self.document.get(f"cameras.{number}.{key}") for key in _CAMERA_FILES
+                }
+            self.document.edit(remedy.label.lower(), changes)
+            self._offer(None)
 
     def _follow_project(self) -> None:
         document = self.document
@@ -156,18 +193,20 @@ class ProcessPage(SplitPage):
             asked = state.inputs[0]
             self.form.set_values({key: asked[key] for key in asked.keys() & self.form.rows.keys()})
             for verdict in (each for each in state.verdicts if each.stage in STAGES):
-                self.stages.show_verdict(verdict)
+                self._show_verdict(verdict)
 
     def _clear_results(self) -> None:
         self._reader.abandon()
         self.document.set_note("process", "")
         self.stages.clear()
+        self._offer(None)
         self.view.set_scene(None)
 
     def _forget(self) -> None:
         self._reader.abandon()
         self._shown, origin = None, self.document.origin
         self.stages.clear()
+        self._offer(None)
         self.view.set_scene(None)
         self.frames.set_value(None)
         self.form.set_values(None)
@@ -188,7 +227,32 @@ class ProcessPage(SplitPage):
         return ["run", path, "--out", out, *frames, *options, *self.bar.options()]
 
 
+def _processing(
+    experiment: Experiment,
+    scratch: Path,
+    out: Path,
+    frames: str,
+    settings: ProcessSettings,
+    run: RunSettings,
+) -> Job[Processed]:
+    """Process with lasting copies of the calibrations that are in no saved project yet."""
+    home = out / f"calibration-{fingerprint(experiment)['cameras'][:6]}"
+    tables = []
+    for number, table in enumerate(experiment.settings.cameras, 1):
+        file = resolve(table.calibration, experiment.folder)
+        if file.is_relative_to(scratch) and not resolve(".", out).is_relative_to(scratch):
+            copy = home / f"cam{number}{file.suffix}"
+            with atomic_path(copy) as temporary:
+                shutil.copy(file, temporary)
+            table = table.replace(calibration=path_text(copy))
+        tables.append(table)
+    return (
+        yield from processing(experiment.with_settings(cameras=tables), out, frames, settings, run)
+    )
+
+
 def _reading(folder: Path) -> Job[tuple[RunState | None, Scene]]:
     results = FlowResults.in_folder(folder)
     scene = yield from SceneMaker(results).making(results.best_number, PictureSettings())
-    return read_state(folder), scene
+    state = read_state(folder)
+    return state, with_places(scene, state.verdicts if state else ())

@@ -5,6 +5,7 @@ from PySide6.QtWidgets import QFrame, QGridLayout, QLabel
 
 from tomogui.gui.kit.icons import icon
 from tomogui.gui.kit.widgets import Label, set_tip
+from tomogui.workflows.process.places import with_place
 from tomogui.workflows.process.verdicts import STAGES, Verdict
 
 _PROMISES = {
@@ -59,8 +60,9 @@ class StageList(QFrame):
 
     def show_verdict(self, verdict: Verdict) -> None:
         """Mark a step as done."""
-        self._show(verdict.stage, verdict.level, " ".join([verdict.text, *verdict.warnings[:1]]))
-        set_tip(self.texts[verdict.stage], "\n".join(verdict.warnings))
+        warnings = list(map(with_place, verdict.findings))
+        self._show(verdict.stage, verdict.level, " ".join([verdict.text, *warnings[:1]]))
+        set_tip(self.texts[verdict.stage], "\n".join(warnings))
 
     def stop(self, reason: str) -> None:
         """Mark the step that was running."""

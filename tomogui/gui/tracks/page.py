@@ -70,10 +70,10 @@ class TracksPage(FramesPage):
     def _job(self, experiment: Experiment, folder: Path, run: RunSettings) -> Work:
         return tracking_batch(experiment, folder, None, self.frames.text(), run)
 
-    def _binning(self, spacing: float | None) -> Work:
+    def _binning(self, spacing: float | None) -> tuple[Path, Work]:
         if not (folder := self.document.anchored(self.folder.path())):
             raise TomoguiError("Track the particles first, or choose their folder.")
-        return binning_tracks(folder, self.frames.text(), spacing)
+        return folder, binning_tracks(folder, self.frames.text(), spacing)
 
     def _export(self, layout: str) -> None:
         folder = self.document.folder_of(self.step)

@@ -16,7 +16,8 @@ from tomogui.gui.kit.fields import ChoiceField, PathField, TextField
 from tomogui.gui.kit.form import SettingsForm, labelled
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.task import Task, Work
-from tomogui.gui.kit.widgets import Fold, button, column, holder, row, section
+from tomogui.gui.kit.widgets import Fold, Notice, button, column, holder, row, section
+from tomogui.gui.readiness import stale_remark
 from tomogui.gui.time_step import TIME_STEP_TIP, TimeStepField
 from tomogui.gui.velocity.sequence_view import SequenceView
 from tomogui.gui.velocity.statistics_view import StatisticsView
@@ -91,7 +92,9 @@ class VelocityPage(SplitPage):
         self.footer.addWidget(self.bar)
         self.footer.addLayout(row(self.preview, self.flow))
         self.footer.addWidget(self.copy)
-        self.content.addWidget(self.tabs)
+        self.stale = Notice()
+        self.content.addWidget(self.stale)
+        self.content.addWidget(self.tabs, 1)
         self.source.edited.connect(self._choose_source)
         self.method.edited.connect(self._show_method)
         self.out.edited.connect(self._open_results)
@@ -121,6 +124,8 @@ class VelocityPage(SplitPage):
             self._offered = folders
             self.out.set_value(folders[1])
             self._open_results()
+        is_own = self._out_folder() == self.document.folder_of("velocity")
+        self.stale.say(stale_remark(self.document, "velocity") if is_own else "", "warning")
 
     def _forget(self) -> None:
         self.frames.set_value(None)
@@ -162,10 +167,10 @@ class VelocityPage(SplitPage):
         self.view.open_folder(self._out_folder())
         self.statistics.clear()
 
-    def _averaging(self, viscosity: float | None) -> Work:
+    def _averaging(self, viscosity: float | None) -> tuple[Path, Work]:
         if not (folder := self._out_folder()):
             raise TomoguiError("Measure the velocity first, or choose the folder of the fields.")
-        return averaging(folder, "", viscosity)
+        return folder, averaging(folder, "", viscosity)
 
     def _source(self) -> Path:
         folder = self.source.path()

@@ -1,14 +1,18 @@
 """A folder of velocity fields: stepping through time, their mean, checks and export."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from PySide6.QtWidgets import QMenu, QWidget
 
-from tomogui.batch.numbering import is_series_name, series_files
+from tomogui.batch.numbering import is_series_name
+from tomogui.batch.recipes import result_files
 from tomogui.core.errors import TomoguiError
-from tomogui.core.jobs import Step
+from tomogui.core.jobs import Job, Step
 from tomogui.formats.velocity_file import load_velocity
 from tomogui.gui.kit import dialogs
+from tomogui.gui.kit.folder_watch import FolderWatch
 from tomogui.gui.kit.player import Player
 from tomogui.gui.kit.task import Task
 from tomogui.gui.kit.widgets import (
@@ -52,6 +56,7 @@ class SequenceView(QWidget):
         self.files: dict[int, Path] = {}
         self._keep_scale = self._is_alone = False
         self._wanted: Path | None = None
+        self._source: Callable[[], Job[VelocityField]]
         self.slice = SliceView(
             "Measure the velocity, or choose an output folder that holds fields."
         )
@@ -76,6 +81,8 @@ class SequenceView(QWidget):
         self._lister, self._loader, self._exporter = Task(self), Task(self), Task(self)
         self._lister.finished.connect(self._take_files)
         self._lister.failed.connect(self._no_files)
+        self._watch = FolderWatch(self)
+        self._watch.changed.connect(self._list_again)
         self._loader.finished.connect(self._show)
         self._loader.failed.connect(self._show_failure)
         self._exporter.state_changed.connect(self._enable)
@@ -90,8 +97,11 @@ class SequenceView(QWidget):
     def open_folder(self, folder: Path | None) -> None:
         """Show the fields of a folder, which may hold none."""
         self.folder, self._keep_scale = folder, False
+        self._watch.follow(folder)
         self._lister.start(
-            lambda: series_files(folder, "velocity") if folder and folder.is_dir() else {}
+            lambda: (
+                result_files(folder, "velocity", quickly=True) if folder and folder.is_dir() else {}
+            )
         )
 
     def open_file(self, path: Path) -> None:
@@ -106,7 +116,7 @@ class SequenceView(QWidget):
             self._keep_scale = False
             self._is_alone = True
             self._name_instant(path.name[:30])
-            self._loader.start(lambda: load_velocity(path))
+            self._read(partial(_loading, path))
 
     def add_file(self, number: int, path: Path) -> None:
         """Take in a field that a running batch has finished. The first one is shown at once."""
@@ -124,7 +134,13 @@ class SequenceView(QWidget):
         self._keep_scale = False
         self._is_alone = True
         self._name_instant("Preview, not saved")
+        self._source = partial(_loading, field)
         self._show(field)
+
+    def _read(self, source: Callable[[], Job[VelocityField]]) -> None:
+        """Show a field. An export reads it again, so that it always equals what is on disk."""
+        self._source = source
+        self._loader.start(source())
 
     def _is_drawing(self) -> bool:
         return self._loader.running or self.slice.is_drawing
@@ -133,8 +149,16 @@ class SequenceView(QWidget):
         self.player.position.setText(text)
         self.slice.caption = text[:1].lower() + text[1:]
 
-    def _no_files(self) -> None:
+    def _list_again(self) -> None:
+        """Follow results that another page or program has written, and stay at the instant."""
+        if not self._is_alone:
+            shown = self.files.get(self.player.number or 0)
+            self.open_folder(self.folder)
+            self._wanted = shown
+
+    def _no_files(self, error: TomoguiError) -> None:
         self._take_files({})
+        self.slice.image.show_hint(error)
 
     def _take_files(self, files: dict[int, Path]) -> None:
         wanted = next((number for number, path in files.items() if path == self._wanted), None)
@@ -155,10 +179,10 @@ class SequenceView(QWidget):
             self._show(None)
         elif self.mode.currentText() == MEAN:
             self._name_instant("Mean")
-            self._loader.start(averaging(self.folder))
+            self._read(partial(averaging, self.folder))
         else:
             path = self.files[number]
-            self._loader.start(lambda: load_velocity(path))
+            self._read(partial(_loading, path))
         self._enable()
 
     def _show(self, field: VelocityField | None) -> None:
@@ -205,11 +229,21 @@ class SequenceView(QWidget):
         out = dialogs.save_file(self, title, filters, "pairs" if pairs else "velocity")
         if not (source and out):
             return
-        if isinstance(source, VelocityField) and not pairs:
-            self._exporter.start(exporting_field(source, out))
-        else:
+        if isinstance(source, Path):
             self._exporter.start(exporting(source, out, pairs))
+        else:
+            self._exporter.start(_exporting_afresh(self._source(), out, pairs))
 
     def _exported(self, paths: list[Path]) -> None:
         others = f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""
         self.notice.say(f"Wrote {paths[0]}{others}.", "success")
+
+
+def _loading(source: Path | VelocityField) -> Job[VelocityField]:
+    yield from ()
+    return load_velocity(source) if isinstance(source, Path) else source
+
+
+def _exporting_afresh(reading: Job[VelocityField], out: Path, pairs: bool) -> Job[list[Path]]:
+    field = yield from reading
+    return (yield from exporting(field, out, pairs) if pairs else exporting_field(field, out))

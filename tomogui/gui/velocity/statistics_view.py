@@ -5,9 +5,11 @@ from pathlib import Path
 
 from PySide6.QtWidgets import QWidget
 
+from tomogui.core.jobs import Job
 from tomogui.formats.velocity_file import save_velocity
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.fields import NumberField
+from tomogui.gui.kit.folder_watch import FolderWatch
 from tomogui.gui.kit.plot import LinePlot
 from tomogui.gui.kit.run_bar import RunBar
 from tomogui.gui.kit.task import Work
@@ -21,10 +23,16 @@ _MEAN = "Mean flow and stresses"
 
 
 class StatisticsView(QWidget):
-    """Runs the job that `prepare` makes of an optional number. `option` is its label and tip."""
+    """Runs the job that `prepare` makes of an optional number. `option` is its label and tip.
+
+    `prepare` also names the folder that the job reads. When that changes, the outcome is dropped.
+    """
 
     def __init__(
-        self, hint: str, option: tuple[str, str], prepare: Callable[[float | None], Work]
+        self,
+        hint: str,
+        option: tuple[str, str],
+        prepare: Callable[[float | None], tuple[Path, Work]],
     ) -> None:
         super().__init__()
         self.mean: VelocityField | None = None
@@ -33,7 +41,9 @@ class StatisticsView(QWidget):
         self.option.setAccessibleName(option[0])
         self.option.setFixedWidth(70)
         set_tip(self.option, option[1])
-        self.bar = RunBar("Compute", lambda: prepare(self.option.value()))
+        self.bar = RunBar("Compute", self._job)
+        self._prepare, self._watch = prepare, FolderWatch(self)
+        self._watch.changed.connect(self._drop)
         self.export = button("Export…", self._export, symbol="export", tip="The mean field.")
         for part in (Label(option[0]), self.option, self.export):
             self.bar.buttons.addWidget(part)
@@ -57,9 +67,19 @@ class StatisticsView(QWidget):
         """Forget statistics that no longer belong to the results."""
         self.bar.task.abandon()
         self.bar.clear()
+        self._watch.follow(None)
         self.mean = None
         self.export.setEnabled(False)
         self._body.show_hint(self._hint)
+
+    def _job(self) -> Work:
+        folder, job = self._prepare(self.option.value())
+        self._watch.follow(folder)
+        return job
+
+    def _drop(self) -> None:
+        self.clear()
+        self._body.show_hint(f"The results have changed. {self._hint}")
 
     def _take(self, outcome: VelocityField | list[Path]) -> None:
         if isinstance(outcome, list):
@@ -91,15 +111,14 @@ class StatisticsView(QWidget):
 
     def _export(self) -> None:
         mean, filters = self.mean, f"{FILE_FILTERS};;tomogui (*.h5)"
-        if mean and (out := dialogs.save_file(self, "Export the mean field", filters, "mean")):
+        out = mean and dialogs.save_file(self, "Export the mean field", filters, "mean")
+        if mean and out and not self._watch.look():
             self.bar.run_with(lambda: exporting_field(mean, out))
 
 
-def exporting_field(field: VelocityField, out: Path) -> Work:
-    """Return the work that writes a field in any format, our own too, and lists the file."""
-
-    def save() -> list[Path]:
-        save_velocity(field, out)
-        return [out]
-
-    return save if out.suffix.lower() == ".h5" else exporting(field, out)
+def exporting_field(field: VelocityField, out: Path) -> Job[list[Path]]:
+    """Write a field in any format, our own too, and list the file."""
+    if out.suffix.lower() != ".h5":
+        return (yield from exporting(field, out))
+    save_velocity(field, out)
+    return [out]

@@ -18,7 +18,7 @@ from tomogui.core.jobs import Job, Step, finish
 from tomogui.experiment.loading import Experiment, load_experiment, loaded, save_experiment
 from tomogui.experiment.views import load_views
 from tomogui.formats.calibration import save_camera
-from tomogui.formats.paths import resolve
+from tomogui.formats.paths import path_text, resolve
 from tomogui.workflows.reconstruction.diagnosis import diagnose
 from tomogui.workflows.reconstruction.sensor_window import MOVED_WINDOW
 
@@ -74,7 +74,7 @@ class Refinement:
         names = (f"{path.stem}_cameras{f'-{n}' * (n > 1)}" for n in count(1))
         folder = next(path.parent / name for name in names if not (path.parent / name).exists())
         tables = [
-            table.replace(calibration=str(file), parameters=None)
+            table.replace(calibration=path_text(file), parameters=None)
             for table, file in zip(
                 original.settings.cameras, self.save_cameras(folder), strict=True
             )

@@ -15,6 +15,7 @@ from tomogui.core.findings import Finding, FindingKind, FindingTally
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.formats.velocity_file import load_velocity
 from tomogui.velocity.field import VelocityField
+from tomogui.velocity.settings import AssimilationSettings
 from tomogui.velocity.spectra import LineSpectrum
 from tomogui.velocity.statistics import Moments, agreement
 
@@ -38,15 +39,16 @@ def velocity_files(folder: Path, pairs: str | Sequence[int] = "") -> dict[int, P
 
 
 def averaging(
-    folder: Path, pairs: str | Sequence[int] = "", viscosity: float | None = None
+    folder: Path, pairs: str | Sequence[int] = "", viscosity: float | str | None = None
 ) -> Job[VelocityField]:
     """Return the mean field. The fields are read twice, and at most two are in memory at a time.
 
     Without a `viscosity`, the one in the fields' settings gives the dissipation rate, if any.
     """
-    if viscosity is not None and not 0 < viscosity < np.inf:
+    if isinstance(viscosity, int | float) and not 0 < viscosity < np.inf:
         message = f"viscosity: should be above 0 mm²/s, not {viscosity}. Water has about 1."
         raise TomoguiError(message, "viscosity")
+    viscosity = AssimilationSettings.parse({"viscosity": viscosity}).viscosity
     files = velocity_files(folder, pairs)
     first_path = files[min(files)]
     before = load_velocity(first_path)
@@ -92,7 +94,10 @@ def averaging(
 
 
 def velocity_statistics(
-    folder: str | PathLike[str], pairs: str | Sequence[int] = "", *, viscosity: float | None = None
+    folder: str | PathLike[str],
+    pairs: str | Sequence[int] = "",
+    *,
+    viscosity: float | str | None = None,
 ) -> VelocityField:
     """Average a folder of velocity fields.
 
@@ -102,8 +107,8 @@ def velocity_statistics(
         Holds velocity_000000.h5, ...
     pairs : str or sequence of int, optional
         "A:B" for the fields A to B-1, or a list. The default is all.
-    viscosity : float, optional
-        The kinematic viscosity in mm²/s, for the dissipation rate. The default is the one with
+    viscosity : float or str, optional
+        In mm²/s, or "water" or "air", for the dissipation rate. The default is the one with
         which the fields were fitted, if any.
 
     Returns

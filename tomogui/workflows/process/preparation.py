@@ -14,9 +14,11 @@ from tomogui.cameras.disagreement import TOLERABLE
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import Job
-from tomogui.experiment.loading import Experiment, load_experiment, save_experiment
+from tomogui.experiment.loading import Experiment, save_experiment
 from tomogui.experiment.memory import fingerprint
-from tomogui.formats.paths import resolve
+from tomogui.experiment.settings import FORMAT, ExperimentSettings
+from tomogui.formats.paths import path_text, resolve
+from tomogui.formats.trees import read_toml
 from tomogui.workflows.calibration.self_calibration import refining
 from tomogui.workflows.process.lit_box import fitting_box
 from tomogui.workflows.process.settings import ProcessSettings
@@ -29,6 +31,7 @@ EXPERIMENT_FILE, FRAMES_FOLDER, FIELDS_FOLDER = "processed.toml", "frames", "fie
 
 _STAGES = ("check", "calibration", "light")
 _PREPARED_FROM = ("cameras", "images", "box", "self_calibrate", "fit_box")
+_FLUID = ("viscosity", "density")
 _CHANGES = {
     "input": "other input",
     "cameras": "other cameras",
@@ -36,6 +39,7 @@ _CHANGES = {
     "box": "another box",
     "solver": "another solver",
     "dt": "another time step",
+    "viscosity": "another viscosity",
     "density": "another density",
 }
 _NOT_SELF_CALIBRATED = FindingKind(
@@ -62,13 +66,13 @@ def preparing(
     if is_own and not is_reusable:
         message = f"{path}: is the input, which is never changed. Choose another output folder."
         raise TomoguiError(message, "out")
-    old_results = result_files(folder)
+    old_results = stored_results(folder)
     if changes and not overwrite and (old_results or (path.exists() and not earlier)):
         cause = _CHANGES.get(changes[0], "another choice of steps")
         raise OutdatedError(OUTDATED(cause=f"{folder} holds results of {cause}."), "overwrite")
 
     if earlier and is_reusable:
-        experiment = _with_geometry(source, load_experiment(path))
+        experiment = _with_geometry(source, path, is_refined=earlier.disparity is not None)
         verdicts = [each for each in earlier.verdicts if each.stage in _STAGES]
         for verdict in verdicts:
             yield news(verdict.stage, verdict=verdict)
@@ -77,9 +81,10 @@ def preparing(
         state = RunState(inputs=[original], verdicts=verdicts, disparity=earlier.disparity)
     else:
         experiment, state = yield from _prepared_anew(source, folder, frames, settings)
-    if set(changes) - {"dt", "density"}:
-        for file in old_results:  # Left there, those outside the range would pass for this run's.
-            file.unlink()
+    # Left there, those outside the range would pass for this run's. A new dt is the frames' affair.
+    keeps_frames = set(changes) <= {"dt", *_FLUID}
+    for file in stored_results(folder, not keeps_frames) if changes else ():
+        file.unlink()
     if not is_own:
         save_experiment(experiment.settings, path, experiment.folder)
     state.inputs.append(_inputs(experiment, settings))
@@ -100,9 +105,7 @@ def _prepared_anew(
     yield news("calibration", verdict=calibration)
     light = Verdict("light", "skipped", "Not asked for.")
     if settings.fit_box:
-        experiment, light = yield from within(
-            "light", fitting_box(experiment, frames[len(frames) // 2])
-        )
+        experiment, light = yield from within("light", fitting_box(experiment))
     yield news("light", verdict=light)
     verdicts = [check, calibration, light]
     return experiment, RunState(inputs=[asked], verdicts=verdicts, disparity=disparity)
@@ -130,27 +133,33 @@ def _self_calibrating(
     names = (f"cameras-{number}" if number > 1 else "cameras" for number in count(1))
     home = next(folder / name for name in names if not (folder / name).exists())
     pairs = zip(experiment.settings.cameras, refinement.save_cameras(home), strict=True)
-    tables = [table.replace(calibration=str(file), parameters=None) for table, file in pairs]
+    tables = [table.replace(calibration=path_text(file), parameters=None) for table, file in pairs]
     doubts = [_DISPARITY_LEFT(tolerable=TOLERABLE)] * (refinement.after > TOLERABLE)
     verdict = Verdict.of("calibration", refinement.describe(), doubts)
     return experiment.with_settings(cameras=tables), verdict, refinement.after
 
 
-def _with_geometry(experiment: Experiment, other: Experiment) -> Experiment:
-    """Return an experiment with the calibrations and the box of another."""
-    tables = []
-    for own, theirs in zip(experiment.settings.cameras, other.settings.cameras, strict=True):
-        files = {key: getattr(theirs, key) for key in ("calibration", "parameters")}
-        tables.append(
-            own.replace(**{k: v and str(resolve(v, other.folder)) for k, v in files.items()})
+def _with_geometry(experiment: Experiment, path: Path, is_refined: bool) -> Experiment:
+    """Return an experiment with the box and the refined cameras of an earlier run.
+
+    The images that the run's file names are not looked for, since they may have moved.
+    """
+    earlier = ExperimentSettings.parse(read_toml(path, FORMAT), str(path))
+    if not is_refined:
+        return experiment.with_settings(volume=earlier.volume)
+    tables = [
+        own.replace(
+            calibration=path_text(resolve(theirs.calibration, path.parent)), parameters=None
         )
-    return experiment.with_settings(cameras=tables, volume=other.grid)
+        for own, theirs in zip(experiment.settings.cameras, earlier.cameras, strict=True)
+    ]
+    return experiment.with_settings(cameras=tables, volume=earlier.volume)
 
 
 def _inputs(experiment: Experiment, settings: ProcessSettings) -> Inputs:
     return {
         **fingerprint(experiment),
-        **settings.model_dump(include={"method", "density", *_PREPARED_FROM}),
+        **settings.model_dump(include={"method", *_FLUID, *_PREPARED_FROM}),
     }
 
 
@@ -161,9 +170,11 @@ def _changes(earlier: RunState | None, asked: Inputs) -> list[str]:
     return min(differences, key=len)
 
 
-def result_files(folder: Path) -> list[Path]:
-    """Return the frames and the fields of the run in a folder."""
-    series = ((folder / FRAMES_FOLDER, "frame"), (folder / FIELDS_FOLDER, "velocity"))
+def stored_results(folder: Path, with_frames: bool = True) -> list[Path]:
+    """Return the fields and the frames of the run in a folder."""
+    series = [(folder / FIELDS_FOLDER, "velocity")] + [
+        (folder / FRAMES_FOLDER, "frame")
+    ] * with_frames
     return [
         file for home, stem in series if home.is_dir() for file in series_files(home, stem).values()
     ]

@@ -14,6 +14,7 @@ from tomogui.batch.series import Report
 from tomogui.core.version import __version__
 from tomogui.formats.atomic import write_text
 from tomogui.workflows.pictures.overlays import Overlay
+from tomogui.workflows.process.places import with_place
 from tomogui.workflows.process.verdicts import STAGES, Verdict
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def write_report(
     table = "".join(
         f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in settings.items()
     )
-    warnings = list(dict.fromkeys(text for each in verdicts for text in each.warnings))
+    warnings = list(dict.fromkeys(with_place(f) for each in verdicts for f in each.findings))
     if more := warnings[_MOST_WARNINGS:]:
         warnings[_MOST_WARNINGS:] = [f"And {len(more):,} more, which the result files hold."]
     listed = "".join(f"<li>{escape(text)}</li>" for text in warnings)

@@ -1,13 +1,16 @@
 """`tomogui run`: every step from the images to the report."""
 
+from tomogui.batch.numbering import series_files
 import io
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from tomogui.batch.claims import claimed
+from tomogui.batch.folder import DISK_TOO_SMALL
 from tomogui.batch.numbering import parse_range
-from tomogui.batch.series import Report, RunSettings
+from tomogui.batch.series import FindingStep, FollowingRun, Report, RunSettings
 from tomogui.core.durations import time_step
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.jobs import Job, Step, finish, relayed
@@ -19,7 +22,7 @@ from tomogui.rendering.render import rendering
 from tomogui.rendering.viewpoint import Viewpoint
 from tomogui.velocity.settings import AssimilationSettings, VelocitySettings
 from tomogui.workflows.flow.assimilation import assimilation_batch
-from tomogui.workflows.flow.track_blocks import FEWEST_FRAMES, TOO_FAR_APART
+from tomogui.workflows.flow.track_blocks import FEWEST_FRAMES, TOO_FAR_APART, blocks_of
 from tomogui.workflows.flow.tracking import tracking_batch
 from tomogui.workflows.flow.velocity import FramePairs, measuring_batch
 from tomogui.workflows.pictures.overlays import overlaying
@@ -27,12 +30,13 @@ from tomogui.workflows.pictures.results import FlowResults
 from tomogui.workflows.pictures.scenes import SceneMaker
 from tomogui.workflows.pictures.settings import PictureSettings
 from tomogui.workflows.process import summaries
+from tomogui.workflows.process.places import with_places
 from tomogui.workflows.process.preparation import (
     EXPERIMENT_FILE,
     FIELDS_FOLDER,
     FRAMES_FOLDER,
     preparing,
-    result_files,
+    stored_results,
 )
 from tomogui.workflows.process.report import draw_charts, write_report
 from tomogui.workflows.process.settings import ProcessSettings
@@ -57,6 +61,17 @@ def processing(
     time_step(None, source.settings.dt)
     if len(numbers) < 2:
         raise TomoguiError("A flow needs two frames or more. For one, use Reconstruct.", "frames")
+    with claimed(out, "run", [0], {}):  # Two runs would each prepare cameras of their own.
+        return (yield from _running(source, out, numbers, settings, run))
+
+
+def _running(
+    source: Experiment,
+    out: Path,
+    numbers: Sequence[int],
+    settings: ProcessSettings,
+    run: RunSettings,
+) -> Job[Processed]:
     experiment, state = yield from preparing(source, out, numbers, settings, run.overwrite)
     chain, verdicts = _Chain(experiment, out, numbers, run), state.verdicts
     if state.disparity is not None:
@@ -65,7 +80,7 @@ def processing(
     particles, method = yield from chain.finding_particles(settings.method)
     verdicts.append(summaries.of_particles(particles, method))
     yield news("particles", verdict=verdicts[-1])
-    fields = yield from chain.fitting_fields(settings.density)
+    fields = yield from chain.fitting_fields(settings)
     verdicts.append(summaries.of_fields(fields, verdicts))
     yield news("flow", verdict=verdicts[-1])
     yield from within("report", chain.reporting(source, verdicts, particles, fields))
@@ -119,7 +134,7 @@ class _Chain:
         if not is_optional or 2 * lost <= len(self._numbers):
             return report
         del self.records["tracks"]
-        for path in result_files(self._out):
+        for path in stored_results(self._out):
             path.unlink()
         return None
 
@@ -130,17 +145,23 @@ class _Chain:
             return begun.has_tracks
         settings, numbers = self._experiment.settings, self._numbers
         is_whole = len(numbers) == numbers[-1] - numbers[0] + 1
-        is_long = len(numbers) >= FEWEST_FRAMES and not settings.double_frame
+        is_long = len(numbers) >= FEWEST_FRAMES
+        if settings.double_frame:
+            is_long = bool(blocks_of(range(numbers[0], numbers[-1] + 1), double_frame=True))
         return is_whole and is_long and settings.solver.name == "auto"
 
-    def fitting_fields(self, density: float | None) -> Job[Report]:
+    def fitting_fields(self, settings: ProcessSettings) -> Job[Report]:
         """Write the fields: by assimilation if there are tracks, and else from pairs."""
+        run, last = FollowingRun.parse(self._run.model_dump()), max(series_files(self._frames, "frame"))
+        numbers = [frame for frame in self._numbers if frame <= last]  # The last ones may have failed.
         if "tracks" in self.records:
-            settings = AssimilationSettings(density=density)
-            job = assimilation_batch(self._frames, self._fields, self._numbers, settings, self._run)
+            if self._experiment.settings.double_frame:  # Both exposures would give the same field.
+                numbers = [frame for frame in numbers[:-1] if frame % 2 == 0]
+            fluid = AssimilationSettings(viscosity=settings.viscosity, density=settings.density)
+            job = assimilation_batch(self._frames, self._fields, numbers, fluid, run)
         else:
             pairs = FramePairs(self._frames, self._experiment.settings.dt)
-            job = measuring_batch(pairs, self._fields, self._numbers, VelocitySettings(), self._run)
+            job = measuring_batch(pairs, self._fields, numbers, VelocitySettings(), run)
         return self._batch("flow", "velocity", "fields", self._fields, job)
 
     def reporting(
@@ -150,7 +171,7 @@ class _Chain:
         results = FlowResults(self._frames, self._fields)
         number = results.best_number
         scene = yield from SceneMaker(results).making(number, PictureSettings())
-        encoded = io.BytesIO()
+        scene, encoded = with_places(scene, verdicts), io.BytesIO()
         (yield from rendering(scene, Viewpoint(), _PICTURE_SIZE)).save(encoded, "PNG")
         with atomic_path(self._out / PICTURE_FILE) as temporary:
             temporary.write_bytes(encoded.getvalue())
@@ -168,6 +189,12 @@ class _Chain:
         self, key: str, step: str, nouns: str, folder: Path, job: Job[Report]
     ) -> Job[Report]:
         def told(each: Step) -> Step:
+            if (
+                isinstance(each, FindingStep)
+                and each.finding
+                and each.finding.kind == DISK_TOO_SMALL
+            ):
+                return ProcessStep(each.stage, key=key, finding=each.finding)
             if step not in self.records and any(folder.glob("*_*.h5")):
                 return self.noted(key, step, "Unfinished", folder)
             return ProcessStep(each.stage, each.done, each.total, key=key)
@@ -213,7 +240,7 @@ def process(
         Replace results that came from other input or settings.
     **settings
         `method` ("auto", "tracks" or "pairs"), `self_calibrate`, `fit_box`, `force`, and the
-        fluid's `density` in kg/m³.
+        fluid's `viscosity` in mm²/s and `density` in kg/m³, each also as "water" or "air".
 
     Returns
     -------

@@ -1,8 +1,17 @@
 """The few choices of a run from images to flow."""
 
-from typing import Literal
+from typing import Literal, Self
+
+from pydantic import model_validator
 
 from tomogui.core.settings import Settings, setting
+from tomogui.velocity.fluid import (
+    Density,
+    Viscosity,
+    check_fluid,
+    density_setting,
+    viscosity_setting,
+)
 
 
 class ProcessSettings(Settings):
@@ -11,8 +20,7 @@ class ProcessSettings(Settings):
     method: Literal["auto", "tracks", "pairs"] = setting(
         "auto",
         "Track the particles through time, or reconstruct each frame and correlate pairs. By "
-        "default, tracks of a time-resolved recording, unless its frames are too few or too far "
-        "apart.",
+        "default tracks, unless the frames are too few or too far apart.",
     )
     self_calibrate: bool = setting(
         True, "Correct the cameras on the particles first.", title="Self-calibrate"
@@ -20,17 +28,16 @@ class ProcessSettings(Settings):
     fit_box: bool = setting(
         True, "Shrink the box to where the particles are lit.", title="Fit box to light"
     )
-    density: float | None = setting(
-        None,
-        "The fluid's density, which gives the pressure in Pa.",
-        unit="kg/m³",
-        gt=0,
-        le=1e6,
-        advanced=True,
-    )
+    viscosity: Viscosity = viscosity_setting()
+    density: Density = density_setting()
     force: bool = setting(
         False,
         "Go on although the check finds a fault that would spoil the result.",
         title="Despite faults",
         advanced=True,
     )
+
+    @model_validator(mode="after")
+    def _check_fluid(self) -> Self:
+        check_fluid(self.viscosity, self.density)
+        return self

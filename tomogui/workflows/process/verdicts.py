@@ -46,6 +46,8 @@ class ProcessStep(Step):
 
     key: str = ""
     verdict: Verdict | None = None
+    finding: Finding | None = None
+    """What cannot wait for the verdict."""
     experiment: Experiment | None = None
     """The self-calibrated experiment with its fitted box, once it is there."""
     records: Mapping[str, Record] | None = None
