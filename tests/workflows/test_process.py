@@ -192,7 +192,7 @@ def test_the_box_holds_a_puff_all_the_way_across(tmp_path):
             tifffile.imwrite(file, image)
     wide = scene.with_settings(volume=grid.replace(z=(3 * grid.z[0], 3 * grid.z[1])))
     fitted = finish(fitting_box(wide))[0].grid
-    assert fitted.x == grid.x and fitted.z[1] < 2 * grid.z[1]
+    assert fitted.x == grid.x and grid.z[1] <= fitted.z[1] < wide.grid.z[1]
 
 
 def test_a_loss_is_not_called_good_and_its_place_is_drawn(tmp_path, monkeypatch):

@@ -17,6 +17,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job
 from tomogui.core.result import Result
+from tomogui.experiment.findings import dt_finding
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.frame_file import load_result, read_summary, write_frame_file
 from tomogui.image_model.working_grid import WorkingGrid
@@ -61,7 +62,9 @@ class TrackSeries(FrameSeries):
 
     def examining(self) -> Job[Sequence[Finding]]:
         self._refuse_to_cut_tracks()
-        return (yield from super().examining())
+        found = yield from super().examining()
+        is_given = self._dt != self.experiment.settings.dt  # The diagnosis knows the file's.
+        return [*found, *filter(None, [dt_finding(self.experiment, self._dt)] * is_given)]
 
     def inspect(self, number: int, path: Path) -> Outcome:
         summary, block = read_summary(path), self._block_of[number]

@@ -39,8 +39,8 @@ def fitting_box(experiment: Experiment) -> Job[tuple[Experiment, Verdict]]:
     if shared.min() < grid.voxel or shared[2] < _MUCH_OUTSIDE * (lit.z[1] - lit.z[0]):
         outside = _LIGHT_OUTSIDE(place=(lit.low, lit.high))
         return experiment, Verdict.of("light", f"{where}. The box was kept.", [outside])
-    # Between the frames that were looked at, a face may move as far as from one to the next.
-    moves = np.abs(np.diff(faces, axis=0)).max(axis=0, initial=0)
+    # Between the frames that were looked at, a face may go as far as it does from one to the next.
+    moves = np.median(np.abs(np.diff(faces, axis=0)), axis=0) if len(faces) > 1 else 0 * faces[0]
     fitted = shrunk_to(grid, _grid_between(grid, lit.low - moves[0], lit.high + moves[1]))
     sides = [
         "{} = {:g} to {:g}".format(a, *getattr(fitted, a))

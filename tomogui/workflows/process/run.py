@@ -1,6 +1,5 @@
 """`tomogui run`: every step from the images to the report."""
 
-from tomogui.batch.numbering import series_files
 import io
 from collections.abc import Sequence
 from os import PathLike
@@ -9,7 +8,7 @@ from typing import Any
 
 from tomogui.batch.claims import claimed
 from tomogui.batch.folder import DISK_TOO_SMALL
-from tomogui.batch.numbering import parse_range
+from tomogui.batch.numbering import parse_range, series_files
 from tomogui.batch.series import FindingStep, FollowingRun, Report, RunSettings
 from tomogui.core.durations import time_step
 from tomogui.core.errors import TomoguiError, warn_about
@@ -152,8 +151,13 @@ class _Chain:
 
     def fitting_fields(self, settings: ProcessSettings) -> Job[Report]:
         """Write the fields: by assimilation if there are tracks, and else from pairs."""
-        run, last = FollowingRun.parse(self._run.model_dump()), max(series_files(self._frames, "frame"))
-        numbers = [frame for frame in self._numbers if frame <= last]  # The last ones may have failed.
+        run, last = (
+            FollowingRun.parse(self._run.model_dump()),
+            max(series_files(self._frames, "frame")),
+        )
+        numbers = [
+            frame for frame in self._numbers if frame <= last
+        ]  # The last ones may have failed.
         if "tracks" in self.records:
             if self._experiment.settings.double_frame:  # Both exposures would give the same field.
                 numbers = [frame for frame in numbers[:-1] if frame % 2 == 0]
