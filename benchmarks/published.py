@@ -14,7 +14,7 @@ from tomogui.core.jobs import finish
 from tomogui.workflows.studies.presets import study_preset
 from tomogui.workflows.studies.settings import StudySettings
 from tomogui.workflows.studies.study import studying
-from tomogui.workflows.studies.trials import Record
+from tomogui.workflows.studies.trials import TrialRecord
 
 DENSITIES = (0.05, 0.1)
 ITERATIONS = (10, 15, 20, 30)
@@ -42,7 +42,7 @@ VARIANT_CLAIMS = (
 _NEARLY = 0.002  # of Q
 
 
-def _records(bench: Bench, settings: StudySettings, name: str) -> list[Record]:
+def _records(bench: Bench, settings: StudySettings, name: str) -> list[TrialRecord]:
     if bench.quick:
         small = settings.scene.changed({"size": (21, 21, 7), "sensor": (21, 21)})
         settings = settings.replace(scene=small, trials=2, values=settings.values[:1])
@@ -85,7 +85,7 @@ def l1_time(bench: Bench) -> None:
     print_table("The time that ℓ1 saves", header, rows())
 
 
-def _reaching(record: Record, quality: float) -> tuple[float, float, float]:
+def _reaching(record: TrialRecord, quality: float) -> tuple[float, float, float]:
     seconds = record.history["seconds"]
     first = next((n for n, own in enumerate(record.history["Q"]) if own >= quality), None)
     return (
@@ -101,7 +101,7 @@ def admm_study() -> StudySettings:
     return first.replace(solvers=[*solvers.values(), unrelaxed], values=DENSITIES)
 
 
-def report_admm(records: Sequence[Record]) -> None:
+def report_admm(records: Sequence[TrialRecord]) -> None:
     """Print Q along the iterations, and each claimed lead."""
     solvers, densities = _labels(records, "solver"), _labels(records, "ppp")
 
@@ -122,7 +122,7 @@ def report_admm(records: Sequence[Record]) -> None:
     print_table("Leads in Q", ["Lead of", *(f"{ppp} ppp" for ppp in densities)], leads)
 
 
-def report_variants(title: str, records: Sequence[Record]) -> None:
+def report_variants(title: str, records: Sequence[TrialRecord]) -> None:
     """Print the final Q on x, and each claimed lead."""
     counts = _labels(records, "count")
     header = [f"{count} particles" for count in counts]
@@ -143,11 +143,11 @@ def report_variants(title: str, records: Sequence[Record]) -> None:
     print_table(f"{title}: leads in Q on x", ["Lead of", *header], leads)
 
 
-def _labels(records: Sequence[Record], name: str) -> list:
+def _labels(records: Sequence[TrialRecord], name: str) -> list:
     return list(dict.fromkeys(record.labels[name] for record in records))
 
 
-def _runs(records: Sequence[Record], solver: str, value: float) -> Iterator[Record]:
+def _runs(records: Sequence[TrialRecord], solver: str, value: float) -> Iterator[TrialRecord]:
     return (run for run in records if [*run.labels.values()][:2] == [solver, value])
 
 

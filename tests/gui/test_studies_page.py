@@ -7,7 +7,7 @@ from PySide6.QtWidgets import QApplication
 
 from tomogui.formats.settings_file import are_same
 from tomogui.workflows.studies import study
-from tomogui.workflows.studies.trials import Record
+from tomogui.workflows.studies.trials import TrialRecord
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def test_the_copied_command_has_the_same_settings(page, user, qtbot, command, mo
     def instead(settings, folder):
         given.append(settings)
         yield from ()
-        return [Record({"solver": "s"}, {"Q": 1.0}, {})]
+        return [TrialRecord({"solver": "s"}, {"Q": 1.0}, {})]
 
     monkeypatch.setattr(study, "studying", instead)
     assert command(*shlex.split(QApplication.clipboard().text())[1:]).code == 0

@@ -9,7 +9,7 @@ from tomogui.workflows.studies import study as workflow
 from tomogui.workflows.studies.charts import convergence_chart, score_chart
 from tomogui.workflows.studies.presets import STUDY_TITLES, study_preset
 from tomogui.workflows.studies.settings import StudySettings
-from tomogui.workflows.studies.trials import Record
+from tomogui.workflows.studies.trials import TrialRecord
 
 SMALL = {"size": (40, 40, 12), "iterations": 8, "trials": 2, "solvers": ["mlos", "a-smart"]}
 
@@ -98,10 +98,10 @@ def test_bad_studies_are_refused_before_any_work(tmp_path, command, options, wor
 def test_charts_show_means_and_spreads_and_hold_a_stopped_run():
     settings = StudySettings(vary="layout", values=("line", "cross"))
     records = [
-        Record({"solver": "s", "layout": "cross"}, {"Q": history[-1]}, {"Q": history})
+        TrialRecord({"solver": "s", "layout": "cross"}, {"Q": history[-1]}, {"Q": history})
         for history in ([0.1, 0.5], [0.3, 0.5, 0.9])
     ]
-    records.append(Record({"solver": "s", "layout": "line"}, {"error": "no"}, {}))
+    records.append(TrialRecord({"solver": "s", "layout": "line"}, {"error": "no"}, {}))
     chart = score_chart(settings, records, "Q")
     (curve,) = chart.curves
     assert chart.x_names == ["line", "cross"]

@@ -1,6 +1,5 @@
 """`tomogui calibrate` and `tomogui refine-calibration`."""
 
-import math
 import re
 import sys
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ from tomogui.cli.batch_options import Frames
 from tomogui.cli.lists import print_rows
 from tomogui.cli.progress import run_with_progress
 from tomogui.core.errors import TomoguiError
+from tomogui.core.numbers import parse_number
 
 
 def calibrate(
@@ -168,10 +168,10 @@ def _numbers(text: str, option: str, counts: Sequence[int] = ()) -> list[float]:
     """Commas separate numbers, unless spaces or semicolons do; then they are decimal marks."""
     words = re.split(r",?[\s;]+" if re.search(r"[\s;]", text.strip()) else ",", text.strip())
     try:
-        numbers = [float(word.replace(",", ".")) for word in words]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(map(math.isfinite, numbers)) or (counts and len(numbers) not in counts):
+        numbers = list(map(parse_number, words))
+    except TomoguiError:
+        numbers = []
+    if not numbers or (counts and len(numbers) not in counts):
         count = f"{' or '.join(map(str, counts))} " if counts else ""
         raise TomoguiError(f"{option}: '{text[:60]}' should be {count}numbers between commas.")
     return numbers

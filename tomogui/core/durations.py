@@ -1,16 +1,11 @@
 """Durations as people type them."""
 
-import re
-import unicodedata
 from decimal import Decimal
 
 from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import FindingKind
+from tomogui.core.numbers import split_quantity
 
-_DURATION = re.compile(
-    r"\+?(?P<number>(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d{1,3})?)(\s?/\s?(?P<divisor>\d+([.,]\d+)?))?"
-    r"\s?(?P<unit>[a-zμ]*)",
-    re.ASCII | re.IGNORECASE,
-)
 _PREFIXES = {"": 0, "m": -3, "milli": -3, "u": -6, "μ": -6, "micro": -6, "n": -9, "nano": -9}
 _EXPONENTS = {
     prefix + unit: exponent
@@ -18,7 +13,13 @@ _EXPONENTS = {
     for unit in ("s", "sec", "secs", "second", "seconds")
 } | {"": 0}
 _RATES = {"hz": 1, "fps": 1, "khz": 1000}
-_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+
+_NO_DURATION = FindingKind(
+    "no_duration",
+    "'{text}' is no time between two frames. Give it in seconds, above 0, or with a unit, as in "
+    "0.002, 2 ms or 500 us.",
+    "error",
+)
 
 
 def parse_duration(given: str | float, field: str = "dt") -> float:
@@ -37,29 +38,19 @@ def parse_duration(given: str | float, field: str = "dt") -> float:
     >>> [parse_duration(text) for text in ("0,002", "2ms", "2000 us", "1/500", "500 Hz")]
     [0.002, 0.002, 0.002, 0.002, 0.002]
     """
-    text = " ".join(unicodedata.normalize("NFKC", str(given)).split())
-    match = _DURATION.fullmatch(text)
-    seconds = 0.0
-    if match:
-        numbers = match["number"], match["divisor"] or "1"
-        for number in filter(_THOUSANDS.fullmatch, numbers):
-            raise TomoguiError(
-                f"{field}: the comma in '{text[:40]}' may mark decimals or thousands. Write "
-                f"{number.replace(',', '.')} or {number.replace(',', '')}.",
-                field,
-            )
-        value, divisor = (Decimal(number.replace(",", ".")) for number in numbers)
-        unit = match["unit"].lower()
-        if value and divisor and unit in _RATES:
+    text, seconds = " ".join(str(given).split()), 0.0
+    try:
+        value, unit = split_quantity(text)
+        divisor, unit = split_quantity(unit[1:]) if unit[:1] == "/" else (Decimal(1), unit)
+    except TomoguiError as error:
+        raise TomoguiError(error.finding.taken_from(field), field) from None
+    if value and divisor and divisor > 0:
+        if unit in _RATES:
             seconds = float(divisor / value / _RATES[unit])
-        elif divisor and unit in _EXPONENTS:
+        elif unit in _EXPONENTS:
             seconds = float((value / divisor).scaleb(_EXPONENTS[unit]))
     if not 1e-15 <= seconds <= 1e15:
-        raise TomoguiError(
-            f"{field}: '{text[:40]}' is no time between two frames. Give it in seconds, above 0, "
-            "or with a unit, as in 0.002, 2 ms or 500 us.",
-            field,
-        )
+        raise TomoguiError(_NO_DURATION(text=text[:40]).taken_from(field), field)
     return seconds
 
 

@@ -1,12 +1,13 @@
 """The one reader of text files, as editors and spreadsheets really save them."""
 
-import codecs
 import csv
+import json
 import locale
 import math
+import os
 import re
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
@@ -16,15 +17,9 @@ import numpy as np
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.limits import MAX_TEXT_BYTES
+from tomogui.core.numbers import NUMBER
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_COMMA_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", re.ASCII)
+_LEGACY_CODE_PAGE = locale.getencoding() if os.name == "nt" else "cp1252"
 _ONLY_NUMBERS = re.compile(r"[-+\d.,;eE\s\"]+", re.ASCII)
 _COMMENT = re.compile(r'"?#(?!(N/A|[A-Z/0]+[!?])\W+[\d.])')  # but no spreadsheet's error value
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": None, "\ufeff": None})
@@ -60,14 +55,10 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
 
 def decode(content: bytes) -> str:
     """Return the text of UTF-8, UTF-16 or UTF-32 bytes, or else of the legacy code page."""
-    names = [name for mark, name in _MARKS if content.startswith(mark)][:1]
-    head = content[:400]
-    if not names and head.count(0) > len(head) / 4:
-        names = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for name in (*names, "utf-8", locale.getencoding(), "cp1252", "latin-1"):
-        with suppress(UnicodeError):
-            text = content.decode(name)
-            break
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeError:  # Statistical detectors take some sound tables in UTF-8 for such text.
+        text = content.decode(_LEGACY_CODE_PAGE, errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
@@ -84,18 +75,18 @@ class Row:
     @property
     def is_numeric(self) -> bool:
         """Whether every field is a number."""
-        return all(map(_NUMBER.fullmatch, self.fields))
+        return all(map(_is_number, self.fields))
 
     @property
     def is_title(self) -> bool:
         """Whether it is words, and not a line of numbers with a slip in it."""
-        numbers = sum(bool(_NUMBER.fullmatch(field)) for field in self.fields)
+        numbers = sum(_is_number(field) for field in self.fields)
         return numbers <= sum(map(bool, self.fields)) / 2
 
     def numbers(self, start: int = 0) -> list[float]:
         """Return the fields from `start` on; the error names the line, but not the file."""
         for field in self.fields[start:]:
-            if not _NUMBER.fullmatch(field) or not math.isfinite(float(field)):
+            if not _is_number(field) or not math.isfinite(float(field)):
                 what = f"'{field[:30]}' is not a finite number" if field else "a value is missing"
                 raise TomoguiError(f"line {self.line}: {what}.")
         return [float(field) for field in self.fields[start:]]
@@ -125,10 +116,20 @@ def split_rows(text: str, comma_separates: bool = False) -> list[Row]:
     return [Row(number, line, _fields(line, is_decimal)) for number, line in lines]
 
 
+def _is_number(field: str) -> bool:
+    return "," not in field and bool(NUMBER.fullmatch(field))
+
+
+def _has_decimal_comma(word: str) -> bool:
+    """A comma without a digit on both sides parts two numbers."""
+    before, _, after = word.partition(",")
+    return before[-1:].isdigit() and after[:1].isdigit() and bool(NUMBER.fullmatch(word))
+
+
 def _is_labelled_comma_row(line: str) -> bool:
     """Tell whether commas part text from numbers, as in `P1,0.5,2` but not in `P1 0,5 2`."""
     bare = re.sub(r'"[^"]*"', "text", line)
-    has_number = any(_NUMBER.fullmatch(field.strip()) for field in bare.split(","))
+    has_number = any(_is_number(field.strip()) for field in bare.split(","))
     return has_number and not _has_decimal_commas([bare], comma_separates=False)
 
 
@@ -138,7 +139,7 @@ def _has_decimal_commas(lines: list[str], comma_separates: bool) -> bool:
     words = [line.replace(";", " ").split() for line in lines if '"' not in line]
     if comma_separates and all(len(each) == 1 for each in words):
         return False
-    return all(_COMMA_NUMBER.fullmatch(word) for each in words for word in each if "," in word)
+    return all(_has_decimal_comma(word) for each in words for word in each if "," in word)
 
 
 def _fields(line: str, is_decimal: bool) -> list[str]:
@@ -155,7 +156,7 @@ def _fields(line: str, is_decimal: bool) -> list[str]:
     if len(fields) == 1 and mark and mark in line:  # a spreadsheet's padding after plain words
         fields = fields[0].split() or fields
     return [
-        field.replace(",", ".") if "," in field and _COMMA_NUMBER.fullmatch(field) else field
+        field.replace(",", ".") if "," in field and _has_decimal_comma(field) else field
         for field in fields
     ]
 

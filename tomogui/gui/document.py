@@ -35,7 +35,7 @@ class Doubt(NamedTuple):
     remedy: Remedy | None = None
 
 
-class _Edit(QUndoCommand):
+class _DraftEdit(QUndoCommand):
     def __init__(self, document: "Document", after: Draft, label: str) -> None:
         super().__init__(label)
         self._document = document
@@ -187,7 +187,7 @@ class Document(QObject):
             drafts.put(draft, key, to_jsonable_python(value, exclude_none=True))
         if draft != self.draft:
             base = self.path.parent if self.path else Path.cwd()
-            self.undo_stack.push(_Edit(self, drafts.with_absolute_paths(draft, base), label))
+            self.undo_stack.push(_DraftEdit(self, drafts.with_absolute_paths(draft, base), label))
 
     def start(self, experiment: "Experiment | None" = None, name: str = "Untitled") -> None:
         """Begin anew, blank or as an unsaved copy. Ask `files.may_discard` first."""
@@ -213,13 +213,13 @@ class Document(QObject):
         """
         path, draft, scratch = path.absolute(), self.draft, self.scratch
         edits = (self.undo_stack.command(index) for index in range(self.undo_stack.index()))
-        unsaved = [edit for edit in edits if isinstance(edit, _Edit) and not edit.is_saved]
+        unsaved = [edit for edit in edits if isinstance(edit, _DraftEdit) and not edit.is_saved]
         earlier = [edit.after for edit in unsaved]
         saved = wait_for(lambda: drafts.write_draft(draft, path, scratch, earlier))
         for edit in unsaved:
             edit.is_saved = True
         if saved != draft:
-            self.undo_stack.push(_Edit(self, saved, "move files beside the experiment"))
+            self.undo_stack.push(_DraftEdit(self, saved, "move files beside the experiment"))
         self.path, self.name = path, path.name
         self.undo_stack.setClean()
         self._store_records()

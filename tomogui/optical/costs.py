@@ -12,7 +12,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.optical import _path_sums
 from tomogui.optical.dense import gram
-from tomogui.optical.paths import Paths
+from tomogui.optical.paths import LightPaths
 from tomogui.optical.threads import side_by_side
 from tomogui.optical.transfer import TransferLight
 
@@ -20,7 +20,7 @@ MAX_PATH_PRODUCTS = 2 * 10**9
 _LARGEST_LOG_RATIO = 100.0
 
 
-class Light(Protocol):
+class Transmission(Protocol):
     """The light that crosses a medium from top to bottom, in some formulation."""
 
     log_intensity: Doubles
@@ -65,7 +65,7 @@ class Residuals:
     """The cost on intensities or on their logarithms, worked from the residuals."""
 
     def __init__(
-        self, light: Light, target: LogMeasurements, logarithmic: bool, exact: bool
+        self, light: Transmission, target: LogMeasurements, logarithmic: bool, exact: bool
     ) -> None:
         """Without `exact`, the Hessian is Gauss and Newton's, which is never indefinite."""
         self._light, self._exact = light, exact
@@ -103,7 +103,7 @@ class Residuals:
 class ExpandedSquare:
     """The "old" formulation: (Σ eₖ − y)² as Σ Σ eₖ eₗ − 2 y Σ eₖ + y², over pairs of paths."""
 
-    def __init__(self, extinction: Doubles, paths: Paths, target: LogMeasurements) -> None:
+    def __init__(self, extinction: Doubles, paths: LightPaths, target: LogMeasurements) -> None:
         self._paths = paths
         roots = np.sqrt(target.weights.ravel()) * (np.diff(paths.bounds) > 0)
         measured = roots * target.scaled(target.logs).ravel()
@@ -114,7 +114,7 @@ class ExpandedSquare:
         self._slopes = products - mixed
 
     @staticmethod
-    def check(paths: Paths) -> None:
+    def check(paths: LightPaths) -> None:
         """Refuse paths whose pairs would take minutes in every iteration."""
         products = int(np.sum(np.diff(paths.bounds) ** 2))
         if products > MAX_PATH_PRODUCTS:
@@ -147,7 +147,7 @@ class ExpandedSquare:
 class BothWays:
     """The sum of a cost on the light going down and one on the light going right.
 
-    The second sees the medium transposed. Light going up or left is merged into these two.
+    The second sees the medium transposed. Transmission going up or left is merged into these two.
     """
 
     def __init__(self, extinction: Doubles, costs: Sequence[Cost]) -> None:

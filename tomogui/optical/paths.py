@@ -20,7 +20,7 @@ _REMEDY = "Raise the threshold, or use the formulation 'transfer', which lists n
 
 
 @dataclass(frozen=True)
-class Paths:
+class LightPaths:
     """Paths from top to bottom, sorted by source and then detector."""
 
     columns: int
@@ -60,7 +60,7 @@ class Paths:
 class ListedLight:
     """The "new" formulation: the light of the listed paths, and its derivatives."""
 
-    def __init__(self, extinction: Doubles, paths: Paths) -> None:
+    def __init__(self, extinction: Doubles, paths: LightPaths) -> None:
         self._paths = paths
         logs = paths.log_terms(extinction)
         peak = logs.max()
@@ -91,7 +91,7 @@ class ListedLight:
         return by_path
 
 
-def list_paths(rows: int, columns: int, model: OpticalModel, threshold: float) -> Job[Paths]:
+def list_paths(rows: int, columns: int, model: OpticalModel, threshold: float) -> Job[LightPaths]:
     """List the paths whose weight H is at least `threshold` times the straight path's."""
     steps = steps_of(model)
     moves, log_weights = yield from _list_shapes(rows, columns, steps, threshold)
@@ -115,7 +115,7 @@ def list_paths(rows: int, columns: int, model: OpticalModel, threshold: float) -
     lengths.indices += np.repeat(shifts[order].astype(np.int32), np.diff(lengths.indptr))
     lengths.indptr = lengths.indptr.astype(np.int32, copy=False)
     lengths.indices = lengths.indices.astype(np.int32, copy=False)
-    return Paths(columns, lengths, log_weights[shapes[order]], pairs[order])
+    return LightPaths(columns, lengths, log_weights[shapes[order]], pairs[order])
 
 
 def _list_shapes(

@@ -13,16 +13,16 @@ from tomogui.optical.costs import (
     BothWays,
     Cost,
     ExpandedSquare,
-    Light,
     LogMeasurements,
     Residuals,
+    Transmission,
     Value,
 )
 from tomogui.optical.data import OpticalData, positive_log
 from tomogui.optical.gauss_newton import LeastSquares
 from tomogui.optical.model import MAX_VOXEL_DEPTH, OpticalModel
 from tomogui.optical.observations import Observations
-from tomogui.optical.paths import ListedLight, Paths, list_paths
+from tomogui.optical.paths import LightPaths, ListedLight, list_paths
 from tomogui.optical.settings import Formulation
 from tomogui.optical.transfer import TransferLight
 
@@ -76,13 +76,13 @@ def transmission_cost(
 def _one_way(
     model: OpticalModel,
     form: CostForm,
-    paths: Paths | None,
+    paths: LightPaths | None,
     target: LogMeasurements,
     medium: Doubles,
 ) -> Value:
     if paths and form.formulation == "old":
         return ExpandedSquare(medium, paths, target)
-    light: Light = ListedLight(medium, paths) if paths else TransferLight(medium, model)
+    light: Transmission = ListedLight(medium, paths) if paths else TransferLight(medium, model)
     return Residuals(light, target, form.logarithmic, form.exact)
 
 

@@ -1,12 +1,12 @@
 """The fluid's viscosity and density, as people type them."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from tomogui.core.numbers import split_quantity
 from tomogui.core.settings import setting
 
 # At 20 °C and one atmosphere.
@@ -17,27 +17,22 @@ _DENSITY_UNITS = {"": 1, "kg/m3": 1, "g/l": 1} | dict.fromkeys(("g/cm3", "g/ml",
 # A tenth of liquid helium's, and above glycerol's in m²/s and water's in Pa s.
 _LEAST_VISCOSITY = 0.002
 _LEAST_DYNAMIC_VISCOSITY = 4.0  # µPa s: half of hydrogen's
-_QUANTITY = re.compile(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)(.*)")
 
 
 def _in_base_unit(given: Any, names: Mapping[str, float], units: Mapping[str, float]) -> Any:
     if not isinstance(given, str):
         return given
-    text = re.sub(r"[\s^]", "", unicodedata.normalize("NFKC", given)).lower()
-    if text in names:
-        return names[text]
-    match = _QUANTITY.fullmatch(text)
-    if not match or match[2] not in units or not re.fullmatch(r"[^.,]*[.,]?[^.,]*", match[1]):
+    number, unit = split_quantity(given)
+    unit = re.sub(r"[\s^]", "", unit)
+    if number is None and unit in names:
+        return names[unit]
+    if number is None or unit not in units:
         known = ", ".join(filter(None, units)).replace("cst", "cSt").replace(" st", " St")
         raise ValueError(
             f"'{given[:40]}' is not understood. Give water, air, or a number with one of the "
             f"units {known}; the first is the default."
         )
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
-        raise ValueError(
-            f"the comma in '{given[:40]}' may mark decimals or thousands. Use a point."
-        )
-    return float(f"{float(match[1].replace(',', '.')) * units[match[2]]:.12g}")
+    return float(f"{float(number) * units[unit]:.12g}")
 
 
 def _viscosity(given: Any) -> Any:

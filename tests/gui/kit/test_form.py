@@ -2,8 +2,8 @@ import pytest
 from PySide6.QtCore import QLocale
 
 from tomogui.core.errors import TomoguiError
+from tomogui.core.numbers import parse_number
 from tomogui.core.settings import Settings, setting
-from tomogui.gui.kit.fields import parse_number
 from tomogui.gui.kit.form import SettingsForm
 from tomogui.gui.kit.run_bar import RunBar
 from tomogui.gui.kit.widgets import column, holder

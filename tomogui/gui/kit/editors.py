@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from tomogui.core.errors import TomoguiError
+from tomogui.core.numbers import parse_number
 from tomogui.gui.kit import fields
 
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
@@ -30,7 +31,7 @@ class _MixedField(fields.TextField):
         try:
             if text.lstrip()[0] in "[{":
                 return json.loads(text)
-            numbers = [fields.parse_number(word) for word in text.split()]
+            numbers = [parse_number(word) for word in text.split()]
         except (TomoguiError, json.JSONDecodeError):
             return text.strip()
         return numbers if len(numbers) > 1 else numbers[0]

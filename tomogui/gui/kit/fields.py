@@ -1,6 +1,5 @@
 """Editors of single values. Each has `value()`, `set_value()` and an `edited` signal."""
 
-import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,21 +11,9 @@ from PySide6.QtWidgets import QCheckBox, QGridLayout, QLineEdit, QSizePolicy, QW
 
 from tomogui.core.durations import parse_duration
 from tomogui.core.errors import TomoguiError
+from tomogui.core.numbers import parse_number
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.widgets import Choice, restyle, row, tool_button
-
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-
-def parse_number(text: str, whole: bool = False) -> float:
-    """Read a number with either decimal mark, whatever the locale."""
-    text = text.strip().replace("−", "-")
-    if not _NUMBER.fullmatch(text) or not math.isfinite(number := float(text.replace(",", "."))):
-        raise TomoguiError(f"'{text[:30]}' is not a number. Write it like 0.5 or 0,5.")
-    if whole and (not number.is_integer() or _THOUSANDS.fullmatch(text)):
-        raise TomoguiError(f"'{text[:30]}' is not a whole number. Write only digits.")
-    return int(number) if whole else number
 
 
 def split_values(text: str) -> list[str]:
@@ -120,7 +107,7 @@ class DurationField(TextField):
         try:
             return parse_duration(text)
         except TomoguiError as error:
-            raise TomoguiError(str(error).removeprefix("dt: ")) from None
+            raise TomoguiError(error.finding.sentence) from None
 
 
 class ListField(TextField):

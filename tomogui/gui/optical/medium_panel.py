@@ -47,7 +47,7 @@ class _Paint(Settings):
     width: int = setting(3, "The brush's width.", unit="voxels", ge=1, le=MAX_SIDE)
 
 
-class _Change(QUndoCommand):
+class _MediumChange(QUndoCommand):
     def __init__(self, panel: "MediumPanel", text: str, after: Specimen) -> None:
         super().__init__(text)
         self._show, self._before, self._after = panel.show_specimen, panel.specimen, after
@@ -100,7 +100,7 @@ class MediumPanel(QWidget):
     def adopt(self, specimen: Specimen, action: str) -> None:
         """Turn to another specimen, so that Undo brings this one back."""
         if specimen is not self.specimen:
-            self.undo_stack.push(_Change(self, action, specimen))
+            self.undo_stack.push(_MediumChange(self, action, specimen))
 
     def show_specimen(self, specimen: Specimen) -> None:
         """Turn to another specimen."""

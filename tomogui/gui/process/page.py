@@ -38,7 +38,7 @@ from tomogui.workflows.process.places import with_places
 from tomogui.workflows.process.run import REPORT_FILE, processing
 from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.process.state import RunState, read_state
-from tomogui.workflows.process.verdicts import STAGES, Processed, ProcessStep, Verdict
+from tomogui.workflows.process.verdicts import STAGES, Processed, ProcessStep, StageVerdict
 
 _ABOUT = "Give the time step, and press Process. All else is measured from the images."
 _EXAMPLE_SECONDS = 0.001
@@ -152,7 +152,7 @@ class ProcessPage(SplitPage):
                 changes[f"cameras.{number}.parameters"] = None
         self.document.edit("self-calibrate and fit the box", changes)
 
-    def _show_verdict(self, verdict: Verdict) -> None:
+    def _show_verdict(self, verdict: StageVerdict) -> None:
         self.stages.show_verdict(verdict)
         self._offer(self._remedy or next((f.remedy for f in verdict.findings if f.remedy), None))
 

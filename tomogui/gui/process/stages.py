@@ -6,7 +6,7 @@ from PySide6.QtWidgets import QFrame, QGridLayout, QLabel
 from tomogui.gui.kit.icons import icon
 from tomogui.gui.kit.widgets import Label, set_tip
 from tomogui.workflows.process.places import with_place
-from tomogui.workflows.process.verdicts import STAGES, Verdict
+from tomogui.workflows.process.verdicts import STAGES, StageVerdict
 
 _PROMISES = {
     "check": "Swapped, turned or late cameras; gaps and repeats; the box's units.",
@@ -58,7 +58,7 @@ class StageList(QFrame):
         if self.states[key] in ("waiting", "running"):
             self._show(key, "running", text)
 
-    def show_verdict(self, verdict: Verdict) -> None:
+    def show_verdict(self, verdict: StageVerdict) -> None:
         """Mark a step as done."""
         warnings = list(map(with_place, verdict.findings))
         self._show(verdict.stage, verdict.level, " ".join([verdict.text, *warnings[:1]]))

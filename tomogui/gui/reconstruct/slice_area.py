@@ -21,7 +21,7 @@ from tomogui.gui.kit.painting import (
 )
 from tomogui.gui.kit.theme import colors
 from tomogui.gui.reconstruct.planes import PANELS, Planes, pooled
-from tomogui.gui.reconstruct.viewpoint import Viewpoint
+from tomogui.gui.reconstruct.viewpoint import SlicePosition
 
 _GAP = 8
 _CROSSHAIR = QColor(110, 220, 255, 150)
@@ -33,7 +33,7 @@ class SliceArea(QWidget):
 
     hovered = Signal(str)
 
-    def __init__(self, viewpoint: Viewpoint) -> None:
+    def __init__(self, viewpoint: SlicePosition) -> None:
         super().__init__()
         self.viewpoint = viewpoint
         self.planes: Planes | None = None

@@ -24,7 +24,7 @@ from tomogui.gui.reconstruct.planes import PANELS, Planes, cut_planes
 from tomogui.gui.reconstruct.runs import ListedRun, differences
 from tomogui.gui.reconstruct.slice_area import SliceArea
 from tomogui.gui.reconstruct.view import ResultView
-from tomogui.gui.reconstruct.viewpoint import Viewpoint
+from tomogui.gui.reconstruct.viewpoint import SlicePosition
 
 _NOTHING, _TRUTH = "Alone", "Truth"
 _USUAL_SLAB = 15
@@ -37,7 +37,7 @@ _Other = tuple[object, object, Planes]
 class SliceFigure(Figure):
     """The three slices of one volume."""
 
-    def __init__(self, title: str, viewpoint: Viewpoint) -> None:
+    def __init__(self, title: str, viewpoint: SlicePosition) -> None:
         self.slices = SliceArea(viewpoint)
         super().__init__(self.slices, title, "No result yet.")
         self.slices.hovered.connect(self.readout.setText)
@@ -74,7 +74,7 @@ class Slices(ResultView):
 
     def __init__(self) -> None:
         super().__init__()
-        self.viewpoint = Viewpoint(self)
+        self.viewpoint = SlicePosition(self)
         self.figure = SliceFigure("Reconstruction", self.viewpoint)
         self.other_figure = SliceFigure("Truth", self.viewpoint)
         self.other_figure.hide()

@@ -11,7 +11,7 @@ _NARROWEST_PANEL = 0.15
 _FEWEST_VOXELS_IN_SIGHT = 12
 
 
-class Viewpoint(QObject):
+class SlicePosition(QObject):
     """The crosshair, zoom and brightness that a result and its truth share. Axes are x, y, z."""
 
     cut_changed = Signal()

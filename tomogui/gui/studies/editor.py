@@ -7,7 +7,8 @@ from PySide6.QtCore import Signal
 from PySide6.QtWidgets import QWidget
 
 from tomogui.core.errors import TomoguiError
-from tomogui.gui.kit.fields import TextField, parse_number, split_values
+from tomogui.core.numbers import parse_number
+from tomogui.gui.kit.fields import TextField, split_values
 from tomogui.gui.kit.form import SettingsForm, labelled
 from tomogui.gui.kit.widgets import Choice, Fold, Notice, column, section, set_tip
 from tomogui.gui.studies.solver_list import SolverList

@@ -20,7 +20,7 @@ from tomogui.workflows.option_words import study_words
 from tomogui.workflows.studies.presets import STUDY_TITLES, study_preset
 from tomogui.workflows.studies.settings import StudySettings
 from tomogui.workflows.studies.study import STUDY_FILE, studying
-from tomogui.workflows.studies.trials import Record
+from tomogui.workflows.studies.trials import TrialRecord
 
 if TYPE_CHECKING:
     from tomogui.gui.document import Document
@@ -91,7 +91,7 @@ class StudiesPage(SplitPage):
         self._running, self._plotted = settings, -1
         return studying(settings, folder)
 
-    def _plot(self, records: list[Record]) -> None:
+    def _plot(self, records: list[TrialRecord]) -> None:
         if len(records) != self._plotted:
             self._plotted = len(records)
             self.results.show_records(self._running, records)

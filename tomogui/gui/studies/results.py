@@ -16,7 +16,7 @@ from tomogui.gui.kit.widgets import Choice
 from tomogui.workflows.studies import charts
 from tomogui.workflows.studies.settings import StudySettings
 from tomogui.workflows.studies.study import finished_records
-from tomogui.workflows.studies.trials import Record, summarise
+from tomogui.workflows.studies.trials import TrialRecord, summarise
 
 _HINT = "Run the study. Its trials appear here as they finish."
 _SCORES = {"Q": "Q", "found": "Found", "ghosts": "Ghosts", "rms": "Position error"}
@@ -41,7 +41,7 @@ class _Digest:
     rows: list[dict[str, Any]]
 
     @classmethod
-    def of(cls, settings: StudySettings, records: Sequence[Record]) -> "_Digest":
+    def of(cls, settings: StudySettings, records: Sequence[TrialRecord]) -> "_Digest":
         return cls(
             settings,
             {name: charts.score_chart(settings, records, name) for name in charts.SCORE_NAMES},
@@ -81,7 +81,7 @@ class StudyResults(QSplitter):
         self.score.activated.connect(self._draw)
         self.value.activated.connect(self._draw)
 
-    def show_records(self, settings: StudySettings, records: Sequence[Record]) -> None:
+    def show_records(self, settings: StudySettings, records: Sequence[TrialRecord]) -> None:
         """Show the trials that have finished."""
         self.task.start(lambda: _Digest.of(settings, records))
 

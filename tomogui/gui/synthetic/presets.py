@@ -15,7 +15,7 @@ from tomogui.gui.kit.form import labelled
 from tomogui.gui.kit.widgets import Choice, Notice, column, holder, row, tool_button
 
 
-class _Change(QUndoCommand):
+class _SceneChange(QUndoCommand):
     def __init__(self, show: Callable[[Settings], None], before: Settings, after: Settings) -> None:
         super().__init__("change the settings")
         self._show, self._before, self._after = show, before, after
@@ -67,7 +67,7 @@ class PresetBar(QWidget):
         self.notice.clear()
         before, self._current = self._current, settings
         if before and not are_same(before, settings):
-            self.undo_stack.push(_Change(self._restore, before, settings))
+            self.undo_stack.push(_SceneChange(self._restore, before, settings))
 
     def _restore(self, settings: Settings) -> None:
         if settings is not self._current:

@@ -24,7 +24,7 @@ from tomogui.optical.settings import (
 )
 from tomogui.optical.simulate import simulation
 from tomogui.workflows.optical.solve import load_medium, solving
-from tomogui.workflows.studies.trials import Record, Trial, TrialOutcome, run_trials, summarise
+from tomogui.workflows.studies.trials import Trial, TrialOutcome, TrialRecord, run_trials, summarise
 
 INTERIOR_METHODS = (
     "primal-dual-newton",
@@ -57,7 +57,7 @@ def studying(
     noises: Sequence[float] = (0.0, 0.01),
     size: tuple[int, int] = (24, 24),
     model: OpticalModel | None = None,
-) -> Job[list[Record]]:
+) -> Job[list[TrialRecord]]:
     """Run every solver on every medium at every noise, and write tables and figures.
 
     `trials` is the number of draws of each noise. Run it again to resume.

@@ -10,7 +10,7 @@ from tomogui.core.findings import FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment
-from tomogui.workflows.process.verdicts import Verdict
+from tomogui.workflows.process.verdicts import StageVerdict
 from tomogui.workflows.reconstruction.light import finding_light
 
 _MARGIN = 0.05  # of the lit side: one frame's particles do not reach its very ends
@@ -27,18 +27,18 @@ _LIGHT_OUTSIDE = FindingKind(
 )
 
 
-def fitting_box(experiment: Experiment) -> Job[tuple[Experiment, Verdict]]:
+def fitting_box(experiment: Experiment) -> Job[tuple[Experiment, StageVerdict]]:
     """Return the experiment without those parts of its box that are dark throughout."""
     grid, boxes = experiment.grid, (yield from _lit_boxes(experiment))
     if not boxes:
-        return experiment, Verdict.of("light", "The box was kept.", [_LIGHT_NOT_FOUND()])
+        return experiment, StageVerdict.of("light", "The box was kept.", [_LIGHT_NOT_FOUND()])
     faces = np.array([boxes[frame] for frame in sorted(boxes)])
     lit = _grid_between(grid, faces[:, 0].min(axis=0), faces[:, 1].max(axis=0))
     where = "The light is at z = {:g} to {:g} mm".format(*lit.z)
     shared = np.minimum(lit.high, grid.high) - np.maximum(lit.low, grid.low)
     if shared.min() < grid.voxel or shared[2] < _MUCH_OUTSIDE * (lit.z[1] - lit.z[0]):
         outside = _LIGHT_OUTSIDE(place=(lit.low, lit.high))
-        return experiment, Verdict.of("light", f"{where}. The box was kept.", [outside])
+        return experiment, StageVerdict.of("light", f"{where}. The box was kept.", [outside])
     # Between the frames that were looked at, a face may go as far as it does from one to the next.
     moves = np.median(np.abs(np.diff(faces, axis=0)), axis=0) if len(faces) > 1 else 0 * faces[0]
     fitted = shrunk_to(grid, _grid_between(grid, lit.low - moves[0], lit.high + moves[1]))
@@ -48,7 +48,9 @@ def fitting_box(experiment: Experiment) -> Job[tuple[Experiment, Verdict]]:
         if getattr(fitted, a) != getattr(grid, a)
     ]
     outcome = f"The box is now {', '.join(sides)} mm." if sides else "The box suits it."
-    return experiment.with_settings(volume=fitted), Verdict("light", "good", f"{where}. {outcome}")
+    return experiment.with_settings(volume=fitted), StageVerdict(
+        "light", "good", f"{where}. {outcome}"
+    )
 
 
 def _lit_boxes(experiment: Experiment) -> Job[dict[int, Doubles]]:

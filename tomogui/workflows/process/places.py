@@ -8,7 +8,7 @@ import numpy as np
 
 from tomogui.core.findings import Finding, Place
 from tomogui.rendering.scene import ColorScale, Scene, Tubes
-from tomogui.workflows.process.verdicts import Verdict
+from tomogui.workflows.process.verdicts import StageVerdict
 
 _COLOR = "#ff3df2"  # No colour map has it.
 _THICKNESS = 0.003  # of the box's diagonal
@@ -20,7 +20,7 @@ def with_place(finding: Finding) -> str:
     return f"{finding.message} Outlined: {finding.place}." if finding.place else finding.message
 
 
-def with_places(scene: Scene, verdicts: Iterable[Verdict]) -> Scene:
+def with_places(scene: Scene, verdicts: Iterable[StageVerdict]) -> Scene:
     """Return the scene with an outline around the place of each finding that lies in its box."""
     places = (finding.place for verdict in verdicts for finding in verdict.findings)
     clipped = [np.clip(place, *scene.box) for place in dict.fromkeys(places) if place]

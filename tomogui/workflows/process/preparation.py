@@ -23,7 +23,7 @@ from tomogui.workflows.calibration.self_calibration import refining
 from tomogui.workflows.process.lit_box import fitting_box
 from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.process.state import Inputs, RunState, read_state, write_state
-from tomogui.workflows.process.verdicts import Verdict, news, within
+from tomogui.workflows.process.verdicts import StageVerdict, news, within
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.diagnosis import diagnose
 
@@ -98,12 +98,12 @@ def _prepared_anew(
     asked = _inputs(experiment, settings)
     check = yield from within("check", _checking(experiment, settings.force))
     yield news("check", verdict=check)
-    calibration, disparity = Verdict("calibration", "skipped", "Not asked for."), None
+    calibration, disparity = StageVerdict("calibration", "skipped", "Not asked for."), None
     if settings.self_calibrate:
         job = _self_calibrating(experiment, folder, frames)
         experiment, calibration, disparity = yield from within("calibration", job)
     yield news("calibration", verdict=calibration)
-    light = Verdict("light", "skipped", "Not asked for.")
+    light = StageVerdict("light", "skipped", "Not asked for.")
     if settings.fit_box:
         experiment, light = yield from within("light", fitting_box(experiment))
     yield news("light", verdict=light)
@@ -111,31 +111,33 @@ def _prepared_anew(
     return experiment, RunState(inputs=[asked], verdicts=verdicts, disparity=disparity)
 
 
-def _checking(experiment: Experiment, force: bool) -> Job[Verdict]:
+def _checking(experiment: Experiment, force: bool) -> Job[StageVerdict]:
     findings = yield from diagnose(experiment)
     faults = [each.message for each in findings if each.severity == "error"]
     if faults and not force:
         raise TomoguiError(f"{faults[0]} (To go on all the same: --force, or Despite faults.)")
     check_experiment(experiment)
     text = f"{len(experiment.cameras)} cameras and {experiment.frame_count:,} frames"
-    return Verdict.of("check", f"{text}." if findings else f"{text}; no fault was found.", findings)
+    return StageVerdict.of(
+        "check", f"{text}." if findings else f"{text}; no fault was found.", findings
+    )
 
 
 def _self_calibrating(
     experiment: Experiment, folder: Path, frames: Sequence[int]
-) -> Job[tuple[Experiment, Verdict, float | None]]:
+) -> Job[tuple[Experiment, StageVerdict, float | None]]:
     try:
         refinement = yield from refining(experiment, frames)
     except TomoguiError as error:
         failed = _NOT_SELF_CALIBRATED(cause=str(error))
-        return experiment, Verdict.of("calibration", "The cameras were kept.", [failed]), None
+        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed]), None
     # A folder for each set of cameras, since a project may go on using an earlier run's.
     names = (f"cameras-{number}" if number > 1 else "cameras" for number in count(1))
     home = next(folder / name for name in names if not (folder / name).exists())
     pairs = zip(experiment.settings.cameras, refinement.save_cameras(home), strict=True)
     tables = [table.replace(calibration=path_text(file), parameters=None) for table, file in pairs]
     doubts = [_DISPARITY_LEFT(tolerable=TOLERABLE)] * (refinement.after > TOLERABLE)
-    verdict = Verdict.of("calibration", refinement.describe(), doubts)
+    verdict = StageVerdict.of("calibration", refinement.describe(), doubts)
     return experiment.with_settings(cameras=tables), verdict, refinement.after
 
 

@@ -15,7 +15,7 @@ from tomogui.core.version import __version__
 from tomogui.formats.atomic import write_text
 from tomogui.workflows.pictures.overlays import Overlay
 from tomogui.workflows.process.places import with_place
-from tomogui.workflows.process.verdicts import STAGES, Verdict
+from tomogui.workflows.process.verdicts import STAGES, StageVerdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ th { font-weight: 600; white-space: nowrap } tr + tr { border-top: 1px solid #dd
 def write_report(
     path: Path,
     title: str,
-    verdicts: Sequence[Verdict],
+    verdicts: Sequence[StageVerdict],
     settings: Mapping[str, str],
     pictures: tuple[bytes, bytes],
 ) -> None:

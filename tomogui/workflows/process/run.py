@@ -40,7 +40,7 @@ from tomogui.workflows.process.preparation import (
 from tomogui.workflows.process.report import draw_charts, write_report
 from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.process.state import write_state
-from tomogui.workflows.process.verdicts import Processed, ProcessStep, Verdict, news, within
+from tomogui.workflows.process.verdicts import Processed, ProcessStep, StageVerdict, news, within
 from tomogui.workflows.reconstruction.batch import reconstruction_batch
 
 REPORT_FILE, PICTURE_FILE = "report.html", "flow.png"
@@ -85,7 +85,7 @@ def _running(
     yield from within("report", chain.reporting(source, verdicts, particles, fields))
     count = sum(each.level == "warning" for each in verdicts)
     note = f"Done, {count} warning{'s' * (count > 1)}" if count else "Done"
-    verdicts.append(Verdict("report", "good", f"One page to share: {REPORT_FILE}."))
+    verdicts.append(StageVerdict("report", "good", f"One page to share: {REPORT_FILE}."))
     write_state(state, out)
     yield chain.noted("report", "process", note, out)
     yield news("report", verdict=verdicts[-1])
@@ -169,7 +169,11 @@ class _Chain:
         return self._batch("flow", "velocity", "fields", self._fields, job)
 
     def reporting(
-        self, source: Experiment, verdicts: Sequence[Verdict], particles: Report, fields: Report
+        self,
+        source: Experiment,
+        verdicts: Sequence[StageVerdict],
+        particles: Report,
+        fields: Report,
     ) -> Job[None]:
         """Write the picture of the flow, and the report."""
         results = FlowResults(self._frames, self._fields)

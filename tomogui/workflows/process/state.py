@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, PlainSerializer, PlainValidator
 
 from tomogui.core.findings import UNCLASSIFIED, Finding
 from tomogui.formats.atomic import write_text
-from tomogui.workflows.process.verdicts import Verdict
+from tomogui.workflows.process.verdicts import StageVerdict
 
 _FILE = "process.json"
 _MOST_BYTES = 2**24
@@ -16,18 +16,18 @@ Inputs = dict[str, str | bool | float | None]
 """The fingerprint of an experiment, and the settings that shape a run's results."""
 
 
-def _to_json(verdict: Verdict) -> dict[str, Any]:
+def _to_json(verdict: StageVerdict) -> dict[str, Any]:
     return vars(verdict) | {"findings": [finding.to_json() for finding in verdict.findings]}
 
 
-def _from_json(stored: Any) -> Verdict:
-    if isinstance(stored, Verdict):
+def _from_json(stored: Any) -> StageVerdict:
+    if isinstance(stored, StageVerdict):
         return stored
     found = [UNCLASSIFIED(text=str(text)) for text in stored.get("warnings", ())]  # release 0.2
     found += map(Finding.from_json, stored.get("findings", ()))
     if stored["level"] not in ("good", "warning", "skipped"):
         raise ValueError("unknown level")
-    return Verdict(str(stored["stage"]), stored["level"], str(stored["text"]), tuple(found))
+    return StageVerdict(str(stored["stage"]), stored["level"], str(stored["text"]), tuple(found))
 
 
 class RunState(BaseModel):
@@ -35,7 +35,7 @@ class RunState(BaseModel):
 
     format: Literal[1] = 1
     inputs: list[Inputs] = Field(min_length=1)
-    verdicts: list[Annotated[Verdict, PlainValidator(_from_json), PlainSerializer(_to_json)]]
+    verdicts: list[Annotated[StageVerdict, PlainValidator(_from_json), PlainSerializer(_to_json)]]
     disparity: float | None
     """In pixels, where self-calibration has measured it."""
 

@@ -7,7 +7,7 @@ from tomogui.batch.quality_plot import grade_of, verdict_on_batch
 from tomogui.batch.series import Report
 from tomogui.core.durations import format_duration
 from tomogui.experiment.loading import Experiment
-from tomogui.workflows.process.verdicts import Verdict
+from tomogui.workflows.process.verdicts import StageVerdict
 
 _FIELD_FIGURES = {
     "valid": "{:.0%} of the box's vectors are valid",
@@ -16,17 +16,17 @@ _FIELD_FIGURES = {
 }
 
 
-def of_particles(report: Report, method: str) -> Verdict:
+def of_particles(report: Report, method: str) -> StageVerdict:
     """Judge the frames. `method` says in a sentence how they were found."""
     count = report.mean("particles") or 0
     text = f"{method} {count:,.0f} particles a frame, in {_count(report, 'frames')}."
     text = f"{text} {verdict_on_batch(report)}".strip()
-    verdict = Verdict.of("particles", text, report.merged_findings("Frame"))
+    verdict = StageVerdict.of("particles", text, report.merged_findings("Frame"))
     grade = grade_of(report.mean("ghost_share") or 0.0, report.mean("missed_share"))
     return verdict if grade == "good" else replace(verdict, level="warning")
 
 
-def of_fields(report: Report, earlier: Sequence[Verdict]) -> Verdict:
+def of_fields(report: Report, earlier: Sequence[StageVerdict]) -> StageVerdict:
     """Judge the fields. What they only inherit from their frames is not said again."""
     means = {name: report.mean(name) for name in _FIELD_FIGURES}
     figures = [
@@ -34,7 +34,7 @@ def of_fields(report: Report, earlier: Sequence[Verdict]) -> Verdict:
     ]
     said = {finding.subject for each in earlier for finding in each.findings}
     own = [each for each in report.merged_findings("Field") if each.subject not in said]
-    return Verdict.of("flow", f"{_count(report, 'fields')}: {', and '.join(figures)}.", own)
+    return StageVerdict.of("flow", f"{_count(report, 'fields')}: {', and '.join(figures)}.", own)
 
 
 def of_settings(experiment: Experiment, frames: Sequence[int]) -> dict[str, str]:

@@ -23,7 +23,7 @@ STAGES = {
 
 
 @dataclass(frozen=True)
-class Verdict(HasFindings):
+class StageVerdict(HasFindings):
     """The outcome of one of `STAGES`, in a sentence or two."""
 
     stage: str
@@ -33,11 +33,11 @@ class Verdict(HasFindings):
     """What deserves a look, each said once however many frames it concerns."""
 
     @staticmethod
-    def of(stage: str, text: str, findings: Iterable[Finding]) -> "Verdict":
+    def of(stage: str, text: str, findings: Iterable[Finding]) -> "StageVerdict":
         """Return the verdict on a step that ran. It is good unless a finding casts a doubt."""
         found = tuple(gravest_first(findings))
         is_good = all(each.severity == "note" for each in found)
-        return Verdict(stage, "good" if is_good else "warning", text, found)
+        return StageVerdict(stage, "good" if is_good else "warning", text, found)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class ProcessStep(Step):
     """A step of one of `STAGES`, which may bring news."""
 
     key: str = ""
-    verdict: Verdict | None = None
+    verdict: StageVerdict | None = None
     finding: Finding | None = None
     """What cannot wait for the verdict."""
     experiment: Experiment | None = None
@@ -60,7 +60,7 @@ class Processed:
 
     folder: Path
     experiment: Experiment
-    verdicts: tuple[Verdict, ...]
+    verdicts: tuple[StageVerdict, ...]
     report: Path
     picture: Path
 

@@ -8,7 +8,7 @@ import numpy as np
 from tomogui.core.arrays import Doubles
 from tomogui.formats.figures import Chart, ChartCurve
 from tomogui.workflows.studies.settings import StudySettings
-from tomogui.workflows.studies.trials import Record
+from tomogui.workflows.studies.trials import TrialRecord
 
 SCORE_NAMES = {
     "Q": "Q on the volume w",
@@ -30,7 +30,7 @@ def value_label(value: Any) -> Any:
     return "x".join(map(str, value)) if isinstance(value, list) else value
 
 
-def score_chart(settings: StudySettings, records: Sequence[Record], score: str) -> Chart:
+def score_chart(settings: StudySettings, records: Sequence[TrialRecord], score: str) -> Chart:
     """Chart one score against the varied setting."""
     values = [value_label(value) for value in settings.values]
     is_number = all(type(value) in (int, float) for value in values)
@@ -49,7 +49,7 @@ def score_chart(settings: StudySettings, records: Sequence[Record], score: str) 
     return Chart("", _axis_label(settings), SCORE_NAMES[score], curves, score == "seconds", names)
 
 
-def convergence_chart(settings: StudySettings, records: Sequence[Record], value: Any) -> Chart:
+def convergence_chart(settings: StudySettings, records: Sequence[TrialRecord], value: Any) -> Chart:
     """Chart Q against the iteration at one value. A run that stopped early keeps its last Q."""
     score, curves = quality_name(settings), []
     at_value = _grouped(records, settings.column).get(value_label(value), [])
@@ -62,8 +62,8 @@ def convergence_chart(settings: StudySettings, records: Sequence[Record], value:
     return Chart(f"{settings.vary} = {value_label(value)}", "Iteration", SCORE_NAMES[score], curves)
 
 
-def _grouped(records: Iterable[Record], label: str) -> dict[Any, list[Record]]:
-    groups: dict[Any, list[Record]] = {}
+def _grouped(records: Iterable[TrialRecord], label: str) -> dict[Any, list[TrialRecord]]:
+    groups: dict[Any, list[TrialRecord]] = {}
     for record in records:
         if "error" not in record.scores:
             groups.setdefault(record.labels[label], []).append(record)

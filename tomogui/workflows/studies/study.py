@@ -31,9 +31,9 @@ from tomogui.workflows.studies.charts import (
 from tomogui.workflows.studies.presets import OPTICAL_PRESET, study_preset
 from tomogui.workflows.studies.settings import Case, StudySettings
 from tomogui.workflows.studies.trials import (
-    Record,
     Trial,
     TrialOutcome,
+    TrialRecord,
     finished_trials,
     run_trials,
     summarise,
@@ -94,7 +94,7 @@ def study_job(
     source: str | PathLike[str] | StudySettings | None,
     preset: str | None,
     changes: dict[str, Any],
-) -> Job[list[Record]]:
+) -> Job[list[TrialRecord]]:
     """Return the work of `study`."""
     if preset != OPTICAL_PRESET:
         return studying(choose_study(folder, source, preset, changes), folder)
@@ -152,7 +152,7 @@ def check_study(settings: StudySettings) -> list[Case]:
     return cases
 
 
-def studying(settings: StudySettings, folder: Path) -> Job[list[Record]]:
+def studying(settings: StudySettings, folder: Path) -> Job[list[TrialRecord]]:
     """Run the trials that `folder` does not hold yet; write the tables and the figures."""
     cases = check_study(settings)
     figures = [f"{name}.{kind}" for name in _FIGURES for kind in _FIGURE_KINDS]
@@ -176,7 +176,7 @@ def studying(settings: StudySettings, folder: Path) -> Job[list[Record]]:
     return records
 
 
-def finished_records(settings: StudySettings, folder: Path) -> list[Record]:
+def finished_records(settings: StudySettings, folder: Path) -> list[TrialRecord]:
     """Return what an earlier run of the study has left in `folder`."""
     return finished_trials(_trials(settings, settings.cases(), _Bench(folder)), folder)
 

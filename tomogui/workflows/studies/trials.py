@@ -48,7 +48,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Record:
+class TrialRecord:
     """A trial and its outcome. One that failed has the single score `error`."""
 
     labels: Mapping[str, Any]
@@ -58,7 +58,7 @@ class Record:
 
 def run_trials(
     trials: Sequence[Trial], folder: Path, figures: Iterable[str] = ()
-) -> Job[list[Record]]:
+) -> Job[list[TrialRecord]]:
     """Run the trials that `folder` does not hold yet, and write the tables of all.
 
     `figures` names the files that the caller will draw from the records. Like the tables they are
@@ -67,13 +67,13 @@ def run_trials(
     """
     paths = [_record_path(folder, trial) for trial in trials]
     _prepare(folder, [*_TABLES, *figures], set(paths))
-    records: list[Record] = []
+    records: list[TrialRecord] = []
     for done, (trial, path) in enumerate(zip(trials, paths, strict=True)):
         stage = ", ".join(f"{name} {value}" for name, value in trial.labels.items())
         step = Step(stage[:1].upper() + stage[1:], done, len(trials), {}, partial(list, records))
         yield step
         outcome = _read(path) or (yield from _run(trial, path, step))
-        records.append(Record(trial.labels, outcome.scores, outcome.history))
+        records.append(TrialRecord(trial.labels, outcome.scores, outcome.history))
     yield Step("Writing the tables", len(trials), len(trials), {}, partial(list, records))
     _report_failures(records)
     write_records(folder / "trials.csv", [{**each.labels, **each.scores} for each in records])
@@ -82,13 +82,13 @@ def run_trials(
     return records
 
 
-def finished_trials(trials: Iterable[Trial], folder: Path) -> list[Record]:
+def finished_trials(trials: Iterable[Trial], folder: Path) -> list[TrialRecord]:
     """Return the trials that `folder` holds, without running or writing anything."""
     outcomes = ((trial, _read(_record_path(folder, trial))) for trial in trials)
-    return [Record(trial.labels, it.scores, it.history) for trial, it in outcomes if it]
+    return [TrialRecord(trial.labels, it.scores, it.history) for trial, it in outcomes if it]
 
 
-def summarise(records: Iterable[Record]) -> list[dict[str, Any]]:
+def summarise(records: Iterable[TrialRecord]) -> list[dict[str, Any]]:
     """Return a row per set of repeats, with each score's mean and standard deviation (`_sd`)."""
     groups: dict[tuple[tuple[str, Any], ...], list[Mapping[str, Any]]] = {}
     for record in records:
@@ -153,7 +153,7 @@ def _run(trial: Trial, path: Path, step: Step) -> Job[TrialOutcome]:
     return outcome
 
 
-def _report_failures(records: list[Record]) -> None:
+def _report_failures(records: list[TrialRecord]) -> None:
     errors = [record.scores["error"] for record in records if "error" in record.scores]
     if errors and len(errors) == len(records):
         raise TomoguiError(f"Every trial failed. {errors[0]}")
@@ -162,6 +162,6 @@ def _report_failures(records: list[Record]) -> None:
         warnings.warn(message, TomoguiWarning, stacklevel=2)
 
 
-def _history_rows(record: Record) -> list[dict[str, Any]]:
+def _history_rows(record: TrialRecord) -> list[dict[str, Any]]:
     rows = zip(*record.history.values(), strict=True)
     return [{**record.labels, **dict(zip(record.history, row, strict=True))} for row in rows]
