@@ -47,6 +47,7 @@ def test_a_lone_comma_is_read_as_the_expected_width_asks(file):
         "id,x,y,z\nP1,1,2,3",
         "Z (mm);Y (mm);X (mm);note\n3;2;1;fine",
         ",x,y,z\n0,1,2,3",
+        "x,,y,z\n1,9,2,3",
         "x [mm] y [mm] z [mm]\n1 2 3",
     ],
 )

@@ -1,13 +1,17 @@
+import os
 import shlex
 import shutil
+import sys
 
 import numpy as np
 import pytest
+from PySide6.QtCore import QUrl
 from PySide6.QtWidgets import QApplication
 
 import tomogui
 from tests.cameras.knocks import knocked_scene
 from tomogui.gui.checkup import Checkup
+from tomogui.gui.kit import browser
 
 
 def steps_of(window):
@@ -144,3 +148,36 @@ def test_no_calibration_is_lost_with_the_results(window, open_page, user, tmp_pa
     assert tomogui.load_camera(min(plate.iterdir())).project(point) == pytest.approx(
         scene.cameras[0].project(point)
     )
+
+
+def test_a_step_has_no_tick_until_it_is_finished(window, open_page, tmp_path):
+    open_page("process", tomogui.synthesize(tmp_path, size=(32, 32, 12), ppp=0.01))
+    window.document.set_note("tracks", "Unfinished", folder=tmp_path)
+    assert steps_of(window)["tracks"].state == "ready"
+
+
+def test_a_figure_s_error_can_be_closed_and_stays_with_its_project(open_page, user, answers):
+    page = open_page("tracks")
+    plot = page.counts.plot
+    for leave in (lambda: user.click(plot.notice.dismiss), page.document.start):
+        answers.append(page.document.new_folder("figures") / "counts.xyz")
+        plot.export_button.click()
+        assert "unknown type" in plot.notice.text()
+        leave()
+        assert not plot.notice.isVisible()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only the Linux installer sets these")
+def test_the_browser_does_not_inherit_the_installer_s_libraries(
+    window, user, tmp_path, monkeypatch
+):
+    opener, failures = tmp_path / "xdg-open", []
+    opener.write_text('#!/bin/sh\necho "$LD_LIBRARY_PATH|$QT_PLUGIN_PATH|$1" > "$0.seen"; exit 4')
+    opener.chmod(0o755)
+    ours = {"LD_LIBRARY_PATH": "/ours:/own", "LD_LIBRARY_PATH_ORIG": "/own", "QT_PLUGIN_PATH": "/q"}
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", os.environ | ours | {"PATH": str(tmp_path)})
+        patch.setattr(sys, "frozen", True, raising=False)
+        browser.open_in_browser(QUrl.fromLocalFile("/a b.html"), window, lambda: failures.append(1))
+    user.wait(lambda: failures)
+    assert opener.with_suffix(".seen").read_text() == "/own||file:///a%20b.html\n"

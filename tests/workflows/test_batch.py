@@ -16,6 +16,7 @@ from tomogui.batch.numbering import parse_range
 from tomogui.batch.series import OutcomeStep, RunSettings
 from tomogui.core.jobs import finish
 from tomogui.workflows.reconstruction import batch
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 FRAMES = 5
 
@@ -212,7 +213,7 @@ def test_memory_does_not_grow_with_the_frames(original, tmp_path, monkeypatch):
 
     def heavy(self, number):
         yield from ()
-        return type(result)(np.ones((100_000, 4)), result.sparse), {}
+        return SolvedFrame(np.ones((100_000, 4)), result.sparse), {}
 
     monkeypatch.setattr(batch._SingleFrames, "compute", heavy)
     experiment, held = tomogui.load_experiment(original[0]), []

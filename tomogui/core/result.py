@@ -1,4 +1,4 @@
-"""What a reconstruction gives for one frame."""
+"""One frame's particles and volume: what a frame file holds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -34,10 +34,6 @@ class Result(HasFindings):
     findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     """Every setting that was used, laid out as in the experiment file, as JSON values."""
-    recorded: tuple[Floats, ...] = ()
-    """Each camera's image without its background. Not stored in files."""
-    reprojected: tuple[Floats, ...] = ()
-    """The result as each camera would see it. Not stored in files."""
     uncertainty: Doubles | None = None
     """(N, 3): the standard deviation of x, y and z in mm, where the solver gives one."""
     ghost_share: float | None = None
@@ -59,8 +55,6 @@ class Result(HasFindings):
     """From tracking: seconds since frame 0."""
     instant: Instant | None = None
     """When the frame was recorded. Files of early releases do not say."""
-    optics: Any = None
-    """The learnt optics, where the solver uses them. A batch stores them in a file of their own."""
 
     @property
     def grid(self) -> Grid:

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from tomogui.experiment.loading import Experiment
 
 FORMAT = 1
+UNFINISHED = "Unfinished"
+"""The note of a step that is running, or was interrupted."""
 
 Fingerprint = Mapping[str, str]
 """A digest of each part of an experiment: `cameras`, `box`, `images`, `solver` and `dt`."""

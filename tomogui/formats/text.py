@@ -210,8 +210,9 @@ def read_columns(path: Path, names: Sequence[str], required: int) -> Doubles:
     rows = split_rows(read_text(path), comma_separates=True)
     body = without_titles(rows)
     titles = rows[: len(rows) - len(body)]
-    header = [re.sub(r"\s*[(\[].*", "", each.lower()) for row in titles[-1:] for each in row.fields]
-    header[1:] = filter(None, header[1:])  # A unit may stand apart; an index column has no name.
+    written = [each.lower() for row in titles[-1:] for each in row.fields]
+    # A unit may stand apart from its name. A column without a name keeps its place.
+    header = [name for each in written if (name := re.sub(r"\s*[(\[].*", "", each)) or not each]
     if not set(names[:required]) <= set(header):
         return read_table(path, range(required, len(names) + 1))
     places = [header.index(name) for name in takewhile(header.__contains__, names)]

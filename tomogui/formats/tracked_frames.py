@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from tomogui.analysis.profiles import VelocitySamples
+from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
 from tomogui.formats import frame_file, hdf5
 from tomogui.tracking.table import Tracks
@@ -86,6 +87,12 @@ def holds_tracks(path: Path) -> bool:
     """Tell whether a frame file comes from tracking."""
     with hdf5.open_file(path, frame_file.KIND, frame_file.FORMAT) as file:
         return "track" in file
+
+
+def read_track_numbers(path: Path) -> Array | None:
+    """Return the tracks that pass through a frame, if it comes from tracking."""
+    with hdf5.open_file(path, frame_file.KIND, frame_file.FORMAT) as file:
+        return hdf5.read_array(file, "track", (None,), np.int64) if "track" in file else None
 
 
 def read_tracks(path: Path, frame: int) -> Tracks:

@@ -41,7 +41,7 @@ def run(path: Path | None = None, example: bool = False) -> int:
     if path:
         QTimer.singleShot(0, window, lambda: window.open(path))
     elif example:
-        QTimer.singleShot(0, window, window.open_tracked_example)
+        QTimer.singleShot(0, window, window.open_example)
     QTimer.singleShot(_MILLISECONDS_BEFORE_WARM_UP, window, lambda: warm_up(window))
     code = app.exec()
     sys.excepthook = sys.__excepthook__

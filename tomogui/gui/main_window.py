@@ -25,7 +25,16 @@ from tomogui.gui.kit.player import Player
 from tomogui.gui.kit.run_bar import RunBar
 from tomogui.gui.kit.task import Task, stop_all_tasks, wait_for
 from tomogui.gui.kit.theme import apply_theme, themed
-from tomogui.gui.kit.widgets import ElidedLabel, Hinted, Notice, column, holder, row, tool_button
+from tomogui.gui.kit.widgets import (
+    ElidedLabel,
+    Hinted,
+    Notice,
+    PassingNotice,
+    column,
+    holder,
+    row,
+    tool_button,
+)
 from tomogui.gui.menus import Commands, add_menus
 from tomogui.gui.pages import PAGES
 from tomogui.gui.readiness import next_step
@@ -139,18 +148,14 @@ class MainWindow(QMainWindow):
             self.show_page("cameras")
 
     def open_example(self) -> None:
-        """Open the built-in example and reconstruct it."""
-        if self._may_replace():
-            self.show_page("reconstruct", lambda page: page.run_example())
-
-    def open_tracked_example(self) -> None:
-        """Reconstruct the example, and go on to its tracks and fields unless the user moves on."""
+        """Reconstruct the example, and go on to its flow unless the user moves on."""
 
         def go_on() -> None:
             if self.current_key == "reconstruct" and self.document.name == "Example":
                 self.show_page("process", lambda page: page.run_example())
 
-        self.show_page("reconstruct", lambda page: page.run_example(go_on))
+        if self._may_replace():
+            self.show_page("reconstruct", lambda page: page.run_example(go_on))
 
     def open_folder(self) -> None:
         """Ask for a project's folder, or one of results, and open it."""
@@ -228,6 +233,8 @@ class MainWindow(QMainWindow):
             for bar in page.findChildren(RunBar):
                 bar.task.abandon()
                 bar.clear()
+        for notice in self.findChildren(PassingNotice):
+            notice.clear()
 
     def _show_in_3d(self, frames: Path | None, fields: Path | None) -> None:
         self.show_page("flow", lambda page: page.show_results(frames, fields))

@@ -8,7 +8,6 @@ from typing import Any
 from PySide6.QtCore import Qt, QUrl
 from PySide6.QtGui import (
     QColor,
-    QDesktopServices,
     QImage,
     QTextCursor,
     QTextDocument,
@@ -18,6 +17,8 @@ from PySide6.QtGui import (
 from PySide6.QtWidgets import QDialog, QListWidget, QPlainTextEdit, QTextBrowser, QWidget
 
 from tomogui.core.resources import docs_folder
+from tomogui.gui.kit import dialogs
+from tomogui.gui.kit.browser import open_in_browser
 from tomogui.gui.kit.fields import TextField
 from tomogui.gui.kit.log import log_path
 from tomogui.gui.kit.theme import colors, themed
@@ -97,7 +98,8 @@ class Manual(QDialog):
 
     def _follow(self, url: QUrl) -> None:
         if url.scheme() in ("http", "https"):
-            QDesktopServices.openUrl(url)
+            failure = f"No browser could be started for {url.toString()}"
+            open_in_browser(url, self, lambda: dialogs.ask(self, failure, ["OK"]))
             return
         if url.fileName() in self._names:
             self.contents.setCurrentRow(self._names.index(url.fileName()))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from tomogui.experiment.memory import UNFINISHED
 from tomogui.gui.document import Document
 
 State = Literal["done", "ready", "missing", "error", "waiting", "stale", "doubt"]
@@ -65,7 +66,8 @@ def readiness(document: Document) -> dict[str, Readiness]:
         # Self-calibration replaces a calibration's cameras, and does not undo it.
         is_refined = key == "calibrate" and document.notes["refine"]
         if is_refined or not (part := document.changed_part(key)):
-            steps[key] = Readiness("done", record.note, str(record.folder or ""))
+            state: State = "ready" if record.note == UNFINISHED else "done"
+            steps[key] = Readiness(state, record.note, str(record.folder or ""))
         elif record.folder and document.experiment:
             steps[key] = Readiness("stale", f"Stale: new {part}", stale_remark(document, key))
     for key, doubt in document.doubts.items() if document.experiment else ():

@@ -47,26 +47,28 @@ def smart(page, user):
     return choose
 
 
-def test_the_example_is_reconstructed_after_one_click(window, user):
-    user.click(window.pages["start"].example_button)
-    user.settle()
-    results = window.pages["reconstruct"].results
-    assert results.current.result.scores["Q"] > 0.9
-    assert results.slices.other_figure.isVisible()
-    assert not results.convergence.quality.is_empty
-    assert window.close()
-
-
-def test_the_example_of_the_command_goes_on_to_tracks_and_fields(window, user, monkeypatch):
+def test_one_click_takes_the_example_through_the_workbench_to_its_flow(window, user, monkeypatch):
     small = scene_preset("example").changed({"size": (64, 64, 32)})
     monkeypatch.setattr("tomogui.workflows.synthesize.scene_preset", lambda _: small)
-    window.open_tracked_example()
+    user.click(window.pages["start"].example_button)
     user.wait(lambda: "process" in window.document.records)
     user.settle()
-    assert window.current_key == "process" and window.document.records["tracks"].note.startswith(
-        "6"
-    )
-    assert window.pages["process"].view.area.scene is not None
+    assert window.current_key == "process"
+    assert "tracks" in window.pages["process"].view.area.scene.layers
+
+    window.show_page("reconstruct")
+    user.settle()
+    results = window.pages["reconstruct"].results
+    assert results.current.result.scores["Q"] > 0.9 and results.slices.other_figure.isVisible()
+    assert not results.convergence.quality.is_empty
+    window.show_page("tracks")
+    user.wait(lambda: "tracks" in window.pages and len(window.pages["tracks"].counts.counts) == 6)
+    assert window.pages["tracks"].counts.counts[3]["kept"] > 100
+    window.show_page("velocity")
+    user.wait(lambda: "velocity" in window.pages)
+    user.settle()
+    assert window.pages["velocity"].assimilation.settings().density == 998
+    assert window.close()
 
 
 def test_from_a_file_to_an_exported_volume_with_the_mouse(window, user, answers, scene, tmp_path):

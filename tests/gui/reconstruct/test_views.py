@@ -5,12 +5,12 @@ from PySide6.QtGui import QColor, QWheelEvent
 from PySide6.QtWidgets import QApplication
 
 from tomogui.core.grid import Grid
-from tomogui.core.result import Result
 from tomogui.core.volume import SparseVolume
 from tomogui.gui.reconstruct.cloud import ParticleCloudView
 from tomogui.gui.reconstruct.images import CameraImages
 from tomogui.gui.reconstruct.planes import pooled
 from tomogui.gui.reconstruct.slices import Slices
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 GRID = Grid(x=(10, 16), y=(-2, 2), z=(0, 3), voxel=0.1)
 PARTICLE = np.array([[14.55, -1.25, 0.55, 1000.0]])
@@ -19,7 +19,7 @@ SHARES = {2: (4.55 / 6, 0.75 / 4), 0: (0.55 / 3, 0.75 / 4), 1: (4.55 / 6, 0.55 /
 
 
 def result_of(particles, grid=GRID, **more):
-    return Result(particles, SparseVolume.of_particles(grid, particles), **more)
+    return SolvedFrame(particles, SparseVolume.of_particles(grid, particles), **more)
 
 
 @pytest.fixture

@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import ClassVar
 
+from PySide6.QtGui import QShowEvent
 from PySide6.QtWidgets import QWidget
 
 from tomogui.batch.series import OutcomeStep, Report, RunSettings
 from tomogui.core.jobs import Step
 from tomogui.experiment.loading import Experiment
+from tomogui.experiment.memory import UNFINISHED
 from tomogui.gui.batch.bar import FRAMES_TIP, BatchBar
 from tomogui.gui.batch.outcomes import OutcomeView
 from tomogui.gui.document import Document
@@ -18,9 +20,10 @@ from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.fields import PathField, TextField
 from tomogui.gui.kit.form import labelled
 from tomogui.gui.kit.page import SplitPage
-from tomogui.gui.kit.task import Work
+from tomogui.gui.kit.task import Task, Work
 from tomogui.gui.kit.widgets import Notice, button, row, section
 from tomogui.gui.readiness import stale_remark
+from tomogui.workflows.reconstruction.stored_outcomes import reading_outcomes
 
 
 class FramesPage(SplitPage):
@@ -58,6 +61,10 @@ class FramesPage(SplitPage):
         self.controls.addWidget(section("Results", *results))
         self.footer.addWidget(self.bar)
         self.footer.addWidget(self.copy)
+        self._reader = Task(self)
+        self._read: object = None  # the record whose figures are on show
+        self._reader.finished.connect(self.outcomes.show_outcomes)
+        self.bar.batch_started.connect(self._reader.abandon)
         self.bar.task.stepped.connect(self._note_frame)
         self.bar.task.finished.connect(self._conclude)
         self.bar.task.state_changed.connect(self._show_actions)
@@ -69,6 +76,19 @@ class FramesPage(SplitPage):
         self.bar.set_missing(self.document.missing())
         if experiment := self.document.experiment:
             self.frames.setPlaceholderText(f"all, 0:{experiment.frame_count}")
+
+    def showEvent(self, event: QShowEvent) -> None:
+        super().showEvent(event)
+        self._read_figures()
+
+    def _read_figures(self) -> None:
+        """Show the figures of frames that another page, or an earlier session, has written."""
+        record = self.document.records.get(self.step)
+        if self.bar.task.running:
+            self._read = record
+        elif record is not self._read and record and record.folder and self.isVisible():
+            self._read = record
+            self._reader.start(reading_outcomes(record.folder))
 
     def _job(self, experiment: Experiment, folder: Path, run: RunSettings) -> Work:
         raise NotImplementedError
@@ -92,7 +112,7 @@ class FramesPage(SplitPage):
         is_whole = isinstance(step, OutcomeStep) and step.outcome and not step.outcome.error
         if is_whole and self._written and not self._is_noted:
             self._is_noted = True
-            self.document.set_note(self.step, "Unfinished", self._inputs, self._written)
+            self.document.set_note(self.step, UNFINISHED, self._inputs, self._written)
 
     def _conclude(self, outcome: Report | list[Path]) -> None:
         if isinstance(outcome, list):
@@ -101,6 +121,7 @@ class FramesPage(SplitPage):
             total = len(outcome.outcomes)
             note = f"{total - len(outcome.failed):,} of {total:,} frames"
             self.document.set_note(self.step, note, self._inputs, self._written)
+            self._reader.abandon()  # The batch's own figures also name its failures.
 
     def _show_actions(self) -> None:
         folder, is_running = self.document.folder_of(self.step), self.bar.task.running
@@ -110,9 +131,11 @@ class FramesPage(SplitPage):
         for each in (self.browse, self.flow, self.velocity):
             each.setEnabled(folder is not None)
         self.export.setEnabled(folder is not None and not is_running)
+        self._read_figures()
 
     def _forget(self) -> None:
         self._written = None
+        self._reader.abandon()
         self.folder.set_value(None)
         self.frames.set_value(None)
         self.outcomes.clear()

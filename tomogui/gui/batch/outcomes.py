@@ -61,6 +61,11 @@ class OutcomeView(QWidget):
         self.outcomes = {}
         self._draw()
 
+    def show_outcomes(self, outcomes: Sequence[Outcome]) -> None:
+        """Show those of an earlier batch."""
+        self.outcomes = {outcome.number: outcome for outcome in outcomes}
+        self._draw()
+
     def _take(self, step: Step) -> None:
         if isinstance(step, OutcomeStep) and step.outcome:
             self.outcomes[step.outcome.number] = step.outcome

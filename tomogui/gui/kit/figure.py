@@ -22,7 +22,7 @@ from tomogui.gui.kit.theme import colors, theme
 from tomogui.gui.kit.widgets import (
     ElidedLabel,
     Hinted,
-    Notice,
+    PassingNotice,
     column,
     holder,
     row,
@@ -52,7 +52,7 @@ class Figure(QFrame):
         self.tools = row()
         self.fit_button = tool_button("fit", "Show everything", self.fit)
         self.export_button = tool_button("export", "Export the figure", self._ask_export)
-        self.notice = Notice()
+        self.notice = PassingNotice()
         self._body = Hinted(drawing)
         self._export = Task(self)
         self._export.failed.connect(self.notice.say)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Literal, TypeVar
 
 from PySide6.QtCore import QSize, Qt
-from PySide6.QtGui import QPainter, QPaintEvent, QWheelEvent
+from PySide6.QtGui import QPainter, QPaintEvent, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -88,6 +88,20 @@ class Notice(Label):
 
     def clear(self) -> None:
         self.say(None)
+
+
+class PassingNotice(Notice):
+    """A message about one action, which its button or another project takes away."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.dismiss = tool_button("close", "Close this message", self.clear)
+        self.dismiss.setParent(self)
+        self.setStyleSheet(f"QLabel {{ padding-right: {self.dismiss.sizeHint().width()}px; }}")
+
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        super().resizeEvent(event)
+        self.dismiss.move(self.width() - self.dismiss.sizeHint().width(), 0)
 
 
 class Choice(QComboBox):

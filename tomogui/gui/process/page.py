@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from PySide6.QtCore import QUrl
-from PySide6.QtGui import QDesktopServices
 
 from tomogui.batch.series import RunSettings
 from tomogui.core.findings import Remedy
@@ -21,6 +20,7 @@ from tomogui.gui.doubts import Doubts
 from tomogui.gui.files import saved_path
 from tomogui.gui.flow.view import FlowView
 from tomogui.gui.kit import dialogs
+from tomogui.gui.kit.browser import open_in_browser
 from tomogui.gui.kit.command import CopyCommand, option_words
 from tomogui.gui.kit.fields import PathField, TextField
 from tomogui.gui.kit.form import SettingsForm, labelled
@@ -41,7 +41,6 @@ from tomogui.workflows.process.state import RunState, read_state
 from tomogui.workflows.process.verdicts import STAGES, Processed, ProcessStep, StageVerdict
 
 _ABOUT = "Give the time step, and press Process. All else is measured from the images."
-_EXAMPLE_SECONDS = 0.001
 _CAMERA_FILES = ("calibration", "parameters")
 
 
@@ -102,7 +101,6 @@ class ProcessPage(SplitPage):
 
     def run_example(self) -> None:
         """Process the built-in example, whose cameras and box are exact, in a temporary folder."""
-        self.document.set("dt", _EXAMPLE_SECONDS, "change the time step")
         self.folder.set_value(self.document.new_folder("processed"))
         self.form.set_values({"self_calibrate": False, "fit_box": False, "density": 998.0})
         self.bar.run_button.click()
@@ -214,8 +212,10 @@ class ProcessPage(SplitPage):
 
     def _open_report(self) -> None:
         path = (self.document.folder_of("process") or Path()) / REPORT_FILE
-        if not QDesktopServices.openUrl(QUrl.fromLocalFile(path)):
-            self.bar.notice.say(f"No browser could be started. The report is {path}.", "warning")
+        failure = f"No browser could be started. The report is {path}."
+        open_in_browser(
+            QUrl.fromLocalFile(path), self, lambda: self.bar.notice.say(failure, "warning")
+        )
 
     def _command(self) -> list[object] | None:
         self.dt.required()

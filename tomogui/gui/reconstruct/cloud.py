@@ -6,13 +6,13 @@ import numpy as np
 
 from tomogui.cameras.geometry import box_edges
 from tomogui.core.arrays import Doubles
-from tomogui.core.result import Result
 from tomogui.gui.kit.scene import SceneView
 from tomogui.gui.kit.scene_area import point_colors
 from tomogui.gui.kit.task import Work
 from tomogui.gui.kit.widgets import Choice, Label, column, row
 from tomogui.gui.reconstruct.view import ResultView
 from tomogui.synthetic.quality import match
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _MOST_LIVE_POINTS = 30_000
 """Painting more would hold up the window while the solver has the processors."""
@@ -37,19 +37,19 @@ class ParticleCloudView(ResultView):
         point_colors()  # Reads a file, which should not happen in mid-run.
         self.coloring.activated.connect(self.redraw)
 
-    def set_result(self, result: Result | None, truth: Doubles | None, hint: str) -> None:
+    def set_result(self, result: SolvedFrame | None, truth: Doubles | None, hint: str) -> None:
         if result and truth is None:
             self.coloring.removeItem(len(_COLUMNS))
         elif result and self.coloring.count() == len(_COLUMNS):
             self.coloring.addItem(_BY_TRUTH)
         super().set_result(result, truth, hint)
 
-    def prepare(self, result: Result) -> Work:
+    def prepare(self, result: SolvedFrame) -> Work:
         coloring = self.coloring.currentText()
         truth = self.truth if coloring == _BY_TRUTH else None
         return partial(_layers, result, truth, coloring)
 
-    def present(self, prepared: tuple[Result, dict[str, Doubles], str]) -> None:
+    def present(self, prepared: tuple[SolvedFrame, dict[str, Doubles], str]) -> None:
         result, layers, coloring = prepared
         grid, count = result.grid, len(result.particles)
         stride = 1 if result.stopped else 1 + count // _MOST_LIVE_POINTS
@@ -78,8 +78,8 @@ class ParticleCloudView(ResultView):
 
 
 def _layers(
-    result: Result, truth: Doubles | None, coloring: str
-) -> tuple[Result, dict[str, Doubles], str]:
+    result: SolvedFrame, truth: Doubles | None, coloring: str
+) -> tuple[SolvedFrame, dict[str, Doubles], str]:
     grid, particles = result.grid, result.particles
     if truth is None:
         return result, {"particles": particles}, coloring

@@ -5,11 +5,11 @@ from functools import partial
 from PySide6.QtGui import QShowEvent
 
 from tomogui.core.arrays import Doubles, Floats
-from tomogui.core.result import Result
 from tomogui.gui.kit.image_view import ImageView, auto_levels
 from tomogui.gui.kit.task import Work
 from tomogui.gui.kit.widgets import Choice, Hinted, Label, column, holder, row
 from tomogui.gui.reconstruct.view import ResultView
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _NO_IMAGES = "A result file holds no images. Run the frame to compare it with its recording."
 _AXIS_DIGITS = 7
@@ -36,7 +36,7 @@ class CameraImages(ResultView):
         self.setLayout(layout)
         self.camera.currentIndexChanged.connect(self.redraw)
 
-    def set_result(self, result: Result | None, truth: Doubles | None, hint: str) -> None:
+    def set_result(self, result: SolvedFrame | None, truth: Doubles | None, hint: str) -> None:
         count = len(result.recorded) if result else 0
         self.result = result
         if count and count != self.camera.count():
@@ -51,7 +51,7 @@ class CameraImages(ResultView):
             self._add_panes()
         super().showEvent(event)
 
-    def prepare(self, result: Result) -> Work:
+    def prepare(self, result: SolvedFrame) -> Work:
         return partial(_compare, result, self.camera.currentIndex())
 
     def present(self, prepared: _Prepared) -> None:
@@ -89,7 +89,7 @@ class CameraImages(ResultView):
         self.recorded.set_levels((low, high))
 
 
-def _compare(result: Result, camera: int) -> _Prepared:
+def _compare(result: SolvedFrame, camera: int) -> _Prepared:
     if camera >= min(len(result.recorded), len(result.reprojected)):
         return None
     recorded, reprojected = result.recorded[camera], result.reprojected[camera]

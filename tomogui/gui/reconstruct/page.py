@@ -9,7 +9,6 @@ from PySide6.QtGui import QHideEvent, QShowEvent
 from tomogui.batch.numbering import series_path
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Step
-from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment
 from tomogui.gui import files
 from tomogui.gui.document import Document
@@ -27,8 +26,11 @@ from tomogui.gui.reconstruct.results import Results
 from tomogui.gui.reconstruct.runs import ListedRun, Tables, describe
 from tomogui.gui.reconstruct.solver_panel import SolverPanel
 from tomogui.solvers.base import MAX_ITERATIONS
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _SECONDS_WORTH_ASKING_FOR = 30
+
+_EXAMPLE_SECONDS = 0.001
 
 
 class ReconstructPage(SplitPage):
@@ -173,16 +175,16 @@ class ReconstructPage(SplitPage):
             self._active.record(step.metrics, self._compiled_before - before)
             self.results.show_progress()
 
-    def _take_snapshot(self, result: Result) -> None:
+    def _take_snapshot(self, result: SolvedFrame) -> None:
         if self._active:
             self._active.result = result
             self.results.show_progress()
             if self._active is self.results.current:
                 self.results.show_result()
 
-    def _take_outcome(self, outcome: Result | Experiment) -> None:
+    def _take_outcome(self, outcome: SolvedFrame | Experiment) -> None:
         if isinstance(outcome, Experiment):
-            self.document.start(outcome, "Example")
+            self.document.start(outcome.with_settings(dt=_EXAMPLE_SECONDS), "Example")
             self.bar.run_with(self._prepare)
         elif self._active:
             if not self._active.is_preview:

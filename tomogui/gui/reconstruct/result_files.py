@@ -14,6 +14,7 @@ from tomogui.gui.kit.task import Task
 from tomogui.gui.kit.widgets import Notice, button, set_tip
 from tomogui.gui.reconstruct.results import Results
 from tomogui.gui.reconstruct.runs import ListedRun
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _TEXT = "Export…"
 _FILTERS = (
@@ -96,7 +97,7 @@ def _read(path: Path) -> ListedRun:
     from tomogui.formats import optics_file
     from tomogui.formats.frame_file import load_result
 
-    result, stored = load_result(path), path.with_name(optics_file.NAME)
+    result, stored = SolvedFrame.of(load_result(path)), path.with_name(optics_file.NAME)
     if result.ghost_share is not None and stored.is_file():
         cameras = result.measured.get("cameras", [])
         lit = [number for number, each in enumerate(cameras) if each["brightness"]]

@@ -8,12 +8,12 @@ import numpy as np
 
 from tomogui.core.arrays import Doubles
 from tomogui.core.jobs import Job, Step
-from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment
 from tomogui.gui.kit.fields import format_value
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.frame import Reconstruction
 from tomogui.workflows.reconstruction.slab import SlabPreview
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 Tables = dict[str, dict[str, Any]]
 """The `solver` and `model` tables of an experiment."""
@@ -50,7 +50,7 @@ class ListedRun:
     tables: Tables | None = None
     is_preview: bool = False
     state: str = "running"
-    result: Result | None = None
+    result: SolvedFrame | None = None
     """The final result, or the latest snapshot."""
     truth: Doubles | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class ListedRun:
     """The seconds for which kernels compiled during each iteration, which its time leaves out."""
     _solver_seconds: list[float] = field(default_factory=list)
 
-    def job(self, iterations: int | None = None) -> Job[Result]:
+    def job(self, iterations: int | None = None) -> Job[SolvedFrame]:
         """Start the run, or continue it for more iterations."""
         if self.reconstruction is None:
             assert self.experiment
@@ -87,7 +87,7 @@ class ListedRun:
         own = self._solver_seconds[-1] - (self._solver_seconds[-2] if rows else 0.0)
         self.history["seconds"][-1] = before + max(own - seconds_compiling, 0)
 
-    def conclude(self, result: Result) -> None:
+    def conclude(self, result: SolvedFrame) -> None:
         """Take the final result, and its own history."""
         self.result, self.state = result, result.stopped or "finished"
         self.history = {name: column.tolist() for name, column in result.history.items()}

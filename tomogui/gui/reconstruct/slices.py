@@ -13,7 +13,6 @@ from PySide6.QtWidgets import QSlider
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job
-from tomogui.core.result import Result
 from tomogui.core.volume import SparseVolume
 from tomogui.formats.tables import write_table
 from tomogui.gui.kit.fields import FlagField, NumberField
@@ -25,6 +24,7 @@ from tomogui.gui.reconstruct.runs import ListedRun, differences
 from tomogui.gui.reconstruct.slice_area import SliceArea
 from tomogui.gui.reconstruct.view import ResultView
 from tomogui.gui.reconstruct.viewpoint import SlicePosition
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _NOTHING, _TRUTH = "Alone", "Truth"
 _USUAL_SLAB = 15
@@ -124,14 +124,14 @@ class Slices(ResultView):
         """Offer the other runs. Call `set_result` afterwards."""
         self._runs, self._current = runs, current
 
-    def set_result(self, result: Result | None, truth: Doubles | None, hint: str) -> None:
+    def set_result(self, result: SolvedFrame | None, truth: Doubles | None, hint: str) -> None:
         self.result, self.truth = result, truth
         if result:
             self.viewpoint.set_grid(result.grid)
         self._offer_others()
         super().set_result(result, truth, hint)
 
-    def prepare(self, result: Result) -> Work:
+    def prepare(self, result: SolvedFrame) -> Work:
         index, thickness = tuple(self.viewpoint.index.tolist()), 1
         with suppress(TomoguiError):
             thickness = max(self.thickness.value() or 1, 1) if self.slab.isChecked() else 1
@@ -153,7 +153,7 @@ class Slices(ResultView):
                 return planes, known
             volume = (
                 source.sparse
-                if isinstance(source, Result)
+                if isinstance(source, SolvedFrame)
                 else SparseVolume.of_particles(result.grid, source)
             )
             own_index = tuple(np.rint(volume.grid.to_voxels(point)).astype(int).tolist())

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Doubles
-from tomogui.core.result import Result
 from tomogui.gui.kit.image_view import ImageView
 from tomogui.gui.kit.task import Work
 from tomogui.gui.kit.widgets import Choice, Hinted, Label, column, holder, row
 from tomogui.gui.reconstruct.view import ResultView
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _NO_SPOTS = "This result has no learnt spots. The solver auto learns them from the particles."
 _SHARES = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
@@ -50,7 +50,7 @@ class SpotsView(ResultView):
         self._pane.addWidget(made)
         return made
 
-    def prepare(self, result: Result) -> Work:
+    def prepare(self, result: SolvedFrame) -> Work:
         return partial(_mosaic, result, self.axis.currentText())
 
     def present(self, prepared: _Mosaic | None) -> None:
@@ -72,7 +72,7 @@ class SpotsView(ResultView):
         self.words.clear()
 
 
-def _mosaic(result: Result, axis: str) -> _Mosaic | None:
+def _mosaic(result: SolvedFrame, axis: str) -> _Mosaic | None:
     if (optics := result.optics) is None:
         return None
     grid, along = result.grid, "xyz".index(axis)

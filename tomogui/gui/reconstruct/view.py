@@ -10,8 +10,8 @@ from PySide6.QtWidgets import QWidget
 
 from tomogui.core.arrays import Doubles
 from tomogui.core.jobs import Job, Step
-from tomogui.core.result import Result
 from tomogui.gui.kit.task import Task, Work
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _MILLISECONDS_TO_PAINT = 20
 
@@ -28,7 +28,7 @@ class ResultView(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.result: Result | None = None
+        self.result: SolvedFrame | None = None
         self.truth: Doubles | None = None
         self._is_stale = False
         self._task = Task(self)
@@ -36,7 +36,7 @@ class ResultView(QWidget):
         self._task.failed.connect(self.show_hint)
         self._task.cancelled.connect(self._catch_up)
 
-    def set_result(self, result: Result | None, truth: Doubles | None, hint: str) -> None:
+    def set_result(self, result: SolvedFrame | None, truth: Doubles | None, hint: str) -> None:
         """Show a result and its (N, 4) true particles; without a result, the hint."""
         self.result, self.truth = result, truth
         if result is None:
@@ -50,7 +50,7 @@ class ResultView(QWidget):
         self._is_stale = True
         self._catch_up()
 
-    def prepare(self, result: Result) -> Work:
+    def prepare(self, result: SolvedFrame) -> Work:
         """Read the controls, and return the work whose outcome `present` gets."""
         raise NotImplementedError
 

@@ -78,7 +78,11 @@ class StartPage(Page):
 
     def _ways_in(self) -> QGridLayout:
         ways = (
-            ("play", "See it work", "Reconstruct a synthetic recording, live, beside its truth."),
+            (
+                "play",
+                "See it work",
+                "Take a synthetic recording from its images to its flow in 3-D.",
+            ),
             ("add", "New experiment", "Bring your own cameras and images, one step at a time."),
             (
                 "folder",

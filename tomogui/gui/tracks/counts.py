@@ -1,8 +1,11 @@
 """The tracks that are kept, begun and lost in each frame, as tracking goes on."""
 
+from collections.abc import Sequence
+
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QWidget
 
+from tomogui.batch.series import Outcome
 from tomogui.core.jobs import Step
 from tomogui.gui.batch.bar import BatchBar
 from tomogui.gui.kit.plot import Curve, LinePlot
@@ -41,6 +44,13 @@ class TrackCounts(QWidget):
     def clear(self) -> None:
         """Forget the counts."""
         self.counts, self._latest = {}, None
+        self._draw()
+
+    def show_outcomes(self, outcomes: Sequence[Outcome]) -> None:
+        """Show the counts of an earlier batch."""
+        counted = (each for each in outcomes if each.quality.keys() >= _COUNTS.keys())
+        self.counts = {each.number: {n: each.quality[n] for n in _COUNTS} for each in counted}
+        self._latest = max(self.counts, default=None)
         self._draw()
 
     def _take(self, step: Step) -> None:

@@ -57,6 +57,7 @@ class TracksPage(FramesPage):
         self.tabs.addTab(self.statistics, "Lagrangian statistics")
         self.content.addWidget(self.tabs)
         document.replaced.connect(self.counts.clear)
+        self._reader.finished.connect(self.counts.show_outcomes)
         for signal in (document.replaced, self.bar.batch_started, self.folder.edited):
             signal.connect(self.statistics.clear)
 

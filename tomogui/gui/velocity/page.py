@@ -1,14 +1,15 @@
 """Velocity: `tomogui velocity` and `tomogui assimilate`, and the views of their fields."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from PySide6.QtWidgets import QTabWidget
 
-from tomogui.batch.numbering import is_series_name, series_path
+from tomogui.batch.numbering import is_series_name, series_files, series_path
 from tomogui.batch.series import OutcomeStep, Report, RunSettings
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Step
+from tomogui.formats.velocity_file import read_velocity_summary
 from tomogui.gui.batch.bar import FRAMES_TIP, BatchBar
 from tomogui.gui.batch.outcomes import OutcomeView
 from tomogui.gui.kit.command import CopyCommand, option_words
@@ -105,6 +106,9 @@ class VelocityPage(SplitPage):
         document.replaced.connect(self._forget)
         self._inspector = Task(self)
         self._inspector.finished.connect(self._suit_method)
+        self._recaller = Task(self)
+        self._recalled: object = None  # the record whose settings the forms have taken
+        self._recaller.finished.connect(self._take_settings)
         self._show_method()
         self._follow_batch()
 
@@ -124,10 +128,21 @@ class VelocityPage(SplitPage):
             self._offered = folders
             self.out.set_value(folders[1])
             self._open_results()
+        record = self.document.records.get("velocity")
+        if record is not self._recalled and record and (folder := record.folder):
+            self._recalled = record
+            self._recaller.start(lambda: _settings_of(folder))
         is_own = self._out_folder() == self.document.folder_of("velocity")
         self.stale.say(stale_remark(self.document, "velocity") if is_own else "", "warning")
 
+    def _take_settings(self, asked: dict[str, Any]) -> None:
+        form = self.form if "double_frame" in asked else self.assimilation
+        form.set_values({name: asked[name] for name in asked.keys() & form.rows.keys()})
+
     def _forget(self) -> None:
+        self._recaller.abandon()
+        self.form.set_values(None)
+        self.assimilation.set_values(None)
         self.frames.set_value(None)
         self.sequence.set_value(next(iter(_SEQUENCES)))
         self.bar.clear()
@@ -235,3 +250,13 @@ class VelocityPage(SplitPage):
         words += ["--dt", pairing.dt] if pairing.dt else []
         words += [] if pairing.double_frame is None else [f"--{self.sequence.value()}"]
         return [*words, *option_words(self.form.settings())]
+
+
+def _settings_of(folder: Path) -> dict[str, Any]:
+    """Return what a folder's fields were asked to be made with."""
+    files = series_files(folder, "velocity")
+    if not files:
+        return {}
+    summary = read_velocity_summary(files[min(files)])
+    # The origin knows a mask by its content.
+    return dict(summary.origin.get("settings", {})) | {"mask": summary.settings.get("mask")}

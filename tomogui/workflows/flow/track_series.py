@@ -33,6 +33,7 @@ from tomogui.workflows.flow.track_blocks import (
 from tomogui.workflows.reconstruction.frame_series import FrameSeries
 from tomogui.workflows.reconstruction.learning import identity, learning
 from tomogui.workflows.reconstruction.origin import Origins
+from tomogui.workflows.reconstruction.stored_outcomes import track_counts
 
 _NUMBERS_PER_FRAME = 1_000_000  # A block's tracks are numbered from its first frame times this.
 
@@ -129,8 +130,7 @@ class TrackSeries(FrameSeries):
         result = result_of(tracked, number, numbers[own], self.experiment, self.learnt, self._dt)
         write_frame_file(result, path, origin | {"joined_to": digest})
         last = tracked.points[number - 1].tracks if number - 1 in tracked.points else own[:0]
-        kept = len(np.intersect1d(own, last, assume_unique=True))
-        counts = {"kept": kept, "begun": len(own) - kept, "lost": len(last) - kept}
+        counts = track_counts(last, own)
         return Outcome(number, "done", {**read_summary(path).quality, **counts}, result.findings)
 
     def _change_since(self, origin: Mapping[str, Any], block: Block) -> tuple[str, bool]:

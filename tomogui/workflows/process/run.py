@@ -14,7 +14,7 @@ from tomogui.core.durations import time_step
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.jobs import Job, Step, finish, relayed
 from tomogui.experiment.loading import Experiment, loaded
-from tomogui.experiment.memory import Record, fingerprint, save_records
+from tomogui.experiment.memory import UNFINISHED, Record, fingerprint, save_records
 from tomogui.formats.atomic import atomic_path
 from tomogui.formats.frame_file import read_particles
 from tomogui.rendering.render import rendering
@@ -204,7 +204,7 @@ class _Chain:
             ):
                 return ProcessStep(each.stage, key=key, finding=each.finding)
             if step not in self.records and any(folder.glob("*_*.h5")):
-                return self.noted(key, step, "Unfinished", folder)
+                return self.noted(key, step, UNFINISHED, folder)
             return ProcessStep(each.stage, each.done, each.total, key=key)
 
         report = yield from relayed(job, told)

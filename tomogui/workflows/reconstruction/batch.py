@@ -20,7 +20,6 @@ from tomogui.batch.series import (
 )
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step, finish
-from tomogui.core.result import Result
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.formats.frame_file import FrameSummary, read_summary, write_frame_file
 from tomogui.formats.optics_file import LearntRecording
@@ -35,6 +34,7 @@ from tomogui.workflows.reconstruction.learning import (
     learning,
 )
 from tomogui.workflows.reconstruction.origin import Origins
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 
 class _SingleFrames(FrameSeries):
@@ -48,14 +48,16 @@ class _SingleFrames(FrameSeries):
         if needs_optics(self.experiment.settings.solver, self.experiment.settings.model):
             self.learnt = yield from learning(self.experiment, self.learnt)
 
-    def compute(self, number: int) -> Job[tuple[Result, dict[str, Any]]]:
+    def compute(self, number: int) -> Job[tuple[SolvedFrame, dict[str, Any]]]:
         # Taken first, so that an image that changes meanwhile counts as changed in the next run.
         origin = self.origins.of(number) | {"sample": identity(self.learnt)}
         result = yield from Reconstruction(self.experiment, number, self.learnt, self.workers).run()
         optics = result.optics if self.experiment.frame_count == 1 else None
         return replace(result, recorded=(), reprojected=(), optics=optics), origin
 
-    def save(self, number: int, computed: tuple[Result, dict[str, Any]], path: Path) -> Outcome:
+    def save(
+        self, number: int, computed: tuple[SolvedFrame, dict[str, Any]], path: Path
+    ) -> Outcome:
         result, origin = computed
         if result.optics:
             lit = [n for n, camera in enumerate(result.measured["cameras"]) if camera["brightness"]]

@@ -24,6 +24,7 @@ from tomogui.frame_solvers.choice import needs_optics, start_solver
 from tomogui.images.view import View
 from tomogui.workflows.reconstruction.checks import DISAGREEMENT, check_experiment, remarks_on
 from tomogui.workflows.reconstruction.learning import learning, planned_recording
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 if TYPE_CHECKING:
     from tomogui.synthetic.quality import TruthScorer
@@ -127,7 +128,7 @@ class Reconstruction:
         self._instant: Instant | None = None
         self._seconds = 0.0
 
-    def run(self, iterations: int | None = None) -> Job[Result]:
+    def run(self, iterations: int | None = None) -> Job[SolvedFrame]:
         """Do up to that many more iterations; by default, the solver's own limit."""
         solver = self._solver = self._solver or (yield from self._prepare())
         limit = self._experiment.settings.solver.iterations if iterations is None else iterations
@@ -182,7 +183,7 @@ class Reconstruction:
             self._history[name].append(value)
         return row
 
-    def _result(self, solver: FrameSolver) -> Result:
+    def _result(self, solver: FrameSolver) -> SolvedFrame:
         solution, stopped = solver.solution(), solver.stopped
         particles, volume = solution.particles, solution.volume
         reprojected = [np.zeros_like(view.light) for view in self._views]
@@ -194,7 +195,7 @@ class Reconstruction:
             remarks = [each for each in remarks if each.kind != DISAGREEMENT]
         if stopped and not remarks and not len(particles):
             remarks = [NO_PARTICLES()]
-        return Result(
+        return SolvedFrame(
             particles,
             volume,
             self._frame,

@@ -11,11 +11,12 @@ from tomogui.experiment.loading import Experiment
 from tomogui.experiment.views import load_views
 from tomogui.particles.recording import start_schedule
 from tomogui.workflows.reconstruction.learning import learning, planned_recording
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 _STEPS = 8
 
 
-def reproject(experiment: Experiment, result: Result, folder: Path | None = None) -> Result:
+def reproject(experiment: Experiment, result: Result, folder: Path | None = None) -> SolvedFrame:
     """Return a frame of `folder` with `recorded`, `reprojected` and `optics`.
 
     A file holds neither a particle's light in each camera nor the particles outside the box. So
@@ -49,4 +50,4 @@ def reproject(experiment: Experiment, result: Result, folder: Path | None = None
         for place, camera in enumerate(lit):
             drawn[camera] = fit.images.sensor(fit.images.model, place) * np.float32(fit.images.unit)
     recorded = tuple(view.light for view in views)
-    return replace(result, recorded=recorded, reprojected=tuple(drawn), optics=optics)
+    return SolvedFrame.of(result, recorded=recorded, reprojected=tuple(drawn), optics=optics)

@@ -13,12 +13,12 @@ import numpy as np
 from tomogui.cameras.geometry import line_of_sight
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step, relayed
-from tomogui.core.result import Result
 from tomogui.core.volume import SparseVolume
 from tomogui.experiment.loading import Experiment
 from tomogui.synthetic.quality import TruthScorer
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.frame import Reconstruction
+from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
 SLAB_VOXELS = 32
 
@@ -51,7 +51,7 @@ class SlabPreview:
         check_experiment(narrowed)
         self._reconstruction = Reconstruction(narrowed, frame)
 
-    def run(self, iterations: int | None = None) -> Job[Result]:
+    def run(self, iterations: int | None = None) -> Job[SolvedFrame]:
         """Reconstruct the slab, or continue it."""
         job = self._reconstruction.run(iterations)
         result = self._cut((yield from relayed(job, self._with_cut_snapshot)))
@@ -63,11 +63,11 @@ class SlabPreview:
     def _with_cut_snapshot(self, step: Step) -> Step:
         return replace(step, snapshot=step.snapshot and partial(self._snapshot, step))
 
-    def _snapshot(self, step: Step) -> Result:
+    def _snapshot(self, step: Step) -> SolvedFrame:
         assert step.snapshot
         return self._cut(step.snapshot())
 
-    def _cut(self, result: Result) -> Result:
+    def _cut(self, result: SolvedFrame) -> SolvedFrame:
         slab, sparse = self._slab, result.sparse
         shift = np.rint((slab.low - result.grid.low) / slab.voxel).astype(np.float32)
         positions, fringe = sparse.positions - shift, sparse.reach + 0.5
