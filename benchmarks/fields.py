@@ -16,7 +16,6 @@ from tests.velocity import exact
 from tomogui.core.grid import Grid
 from tomogui.core.result import Result
 from tomogui.core.volume import SparseVolume
-from tomogui.velocity.incompressible.solids import Solids
 
 PARTS = ("images", "exact", "scaling")
 _VOXEL = 0.05  # mm, in `campaign.py`
@@ -99,7 +98,7 @@ def coverage(scene: Path, path: Path, time: float) -> float:
 
 def _exact_flow(name: str, seeds: int) -> list[object]:
     flow, scores = exact.FLOWS[name], []
-    walls = {"solids": Solids(exact.channel_mask(), exact.SIZE), "viscosity": exact.VISCOSITY}
+    walls = {"solids": exact.channel_walls(), "viscosity": exact.VISCOSITY}
     options = walls if name == "channel" else {}
     for seed in range(seeds):
         samples = exact.sampled(flow, exact.seeded(seed), seed=seed)

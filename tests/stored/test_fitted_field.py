@@ -17,7 +17,7 @@ def test_a_field_with_pressure_opens_whole():
         for name in (*"xyzuvw", "valid", "uncertainty", "pressure"):
             np.testing.assert_array_equal(getattr(field, name), file[name][()])
     assert (field.frame, field.time, field.density) == (0, 0.0, 998.0)
-    assert field.uncertainty_of == "component" and field.settings["viscosity"] == 0.625
+    assert field.settings["viscosity"] == 0.625
     assert field.quality["particles"] == 600
     # The core of a Lamb–Oseen vortex, in Pa.
     assert field.quantity("pressure").min() == pytest.approx(-6.0, abs=1)

@@ -141,7 +141,10 @@ def test_a_tracked_frame_opens_whole(tmp_path):
 @pytest.mark.parametrize("name", ["velocity_000000.h5", "mean.h5"])
 def test_a_velocity_field_opens_whole(name):
     field = tomogui.load_velocity(STORED / name)
-    assert_holds({**vars(field), **field.statistics, "warnings": field.warnings}, contents(name))
+    stored = contents(name)
+    if "uncertainty" in stored:  # It was the vector's, and is now a component's.
+        stored["uncertainty"] = stored["uncertainty"] / np.sqrt(3)
+    assert_holds({**vars(field), **field.statistics, "warnings": field.warnings}, stored)
 
 
 def test_optics_open_whole():

@@ -7,7 +7,10 @@ import numpy as np
 from scipy.special import exp1
 
 from tomogui.core.jobs import finish
-from tomogui.velocity.incompressible.flow import Samples, fit_flow
+from tomogui.solids.base import Solids
+from tomogui.solids.mask import CellMask
+from tomogui.velocity.incompressible.flow import fit_flow
+from tomogui.velocity.incompressible.samples import Samples
 from tomogui.velocity.nodes import VectorGrid
 
 SIZE = np.array([100.0, 100.0, 60.0])
@@ -94,6 +97,10 @@ def channel_mask():
     return np.abs(np.arange(100) - MIDDLE[1])[None, :, None] > HALF_HEIGHT
 
 
+def channel_walls(slip=False):
+    return Solids((CellMask.spanning(channel_mask(), np.full(3, -0.5), SIZE - 0.5, slip),))
+
+
 def seeded(seed=0, size=SIZE):
     count = round(np.prod(size) / DISTANCE**3)
     return np.random.default_rng(seed).uniform(-0.5, size - 0.5, (count, 3))
@@ -119,7 +126,7 @@ def sampled(exact, points, noise=1.0, wrong=0.0, seed=0, pressure=True):
 def fitted(samples, size=SIZE, spacing=5, **options):
     """Return the flow, and its nodes' offsets from the middle."""
     nodes = VectorGrid.inside(size, spacing)
-    return finish(fit_flow(samples, nodes, size, **options)), nodes.positions() - MIDDLE
+    return finish(fit_flow(samples, nodes, **options)), nodes.positions() - MIDDLE
 
 
 def scores(exact, flow, at):

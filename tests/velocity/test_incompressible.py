@@ -11,7 +11,6 @@ from tests.velocity import exact
 from tests.velocity.exact import FLOWS, SIZE, Exact, fitted, sampled, scores, seeded
 from tests.velocity.flows import as_result, node_positions, particle_frames
 from tomogui.velocity.incompressible.flow import fit_flow
-from tomogui.velocity.incompressible.solids import Solids
 from tomogui.velocity.nodes import VectorGrid
 
 CELLS = FLOWS["cells"]
@@ -44,13 +43,13 @@ def test_resolved_flows_are_right_within_their_uncertainty(name, errors, noise):
 def test_a_vortex_gives_its_pressure_and_viscosity(noise, error):
     flow, score = judged(FLOWS["vortex"], noise=noise, pressure=True)
     assert score["error"] < error and score["pressure"] < error and not flow.warnings
-    assert flow.viscosity == pytest.approx(exact.VISCOSITY, rel=0.25)
+    assert flow.quality["fitted_viscosity"] == pytest.approx(exact.VISCOSITY, rel=0.25)
     assert 0.88 < score["covered"] <= (0.99 if noise else 1)
 
 
 @pytest.mark.parametrize("noise, error", [(1, 0.3), (0, 0.03)])
 def test_a_channel_has_walls_and_loses_pressure_to_friction(noise, error):
-    solids = Solids(exact.channel_mask(), SIZE)
+    solids = exact.channel_walls()
     options = {"solids": solids, "viscosity": exact.VISCOSITY}
     flow, score = judged(FLOWS["channel"], noise=noise, pressure=True, **options)
     assert score["error"] < 0.01 and score["pressure"] < error and not flow.warnings
@@ -62,7 +61,7 @@ def test_a_channel_has_walls_and_loses_pressure_to_friction(noise, error):
 @pytest.mark.parametrize("no_slip", [True, False])
 def test_walls_hold_the_fluid_unless_they_move(no_slip):
     """No particle comes within a mean distance of the wall, and all move alike."""
-    points, solids = seeded(), Solids(exact.channel_mask(), SIZE, no_slip)
+    points, solids = seeded(), exact.channel_walls(not no_slip)
     points = points[np.abs(points[:, 1] - 49.5) < 20]
     flow, _ = judged(Exact(exact.along_x(lambda x, y, z: 2 + 0 * y)), points, solids=solids)
     beside_the_wall = np.nanmean(flow.vectors[:, 4, :, 0])
@@ -177,7 +176,7 @@ def test_the_scale_of_the_uncertainties_does_not_matter():
 def test_a_paused_fit_leaves_blas_its_threads():
     with threadpool_limits(2, user_api="blas"):
         before = threadpool_info()
-        job = fit_flow(sampled(CELLS, seeded()), VectorGrid.inside(SIZE, 5), SIZE)
+        job = fit_flow(sampled(CELLS, seeded()), VectorGrid.inside(SIZE, 5))
         next(job)
         assert threadpool_info()[: len(before)] == before
         job.close()

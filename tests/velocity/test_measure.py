@@ -29,7 +29,7 @@ def test_correlation_alone_reaches_a_tenth_of_a_voxel():
 
 def test_the_uncertainty_is_about_the_error():
     field = measure(particle_frames(noise=0.15))
-    stated = np.sqrt(np.nanmean(field.uncertainty**2)) / GRID.voxel
+    stated = np.sqrt(3 * np.nanmean(field.uncertainty**2)) / GRID.voxel
     assert stated == pytest.approx(rms_error(field), rel=0.3)
 
 

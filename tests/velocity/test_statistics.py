@@ -39,7 +39,7 @@ def test_pressure_is_stored_per_density_and_exported_in_pascal(tmp_path, density
     made = field_of(Y, pressure=X * Y, uncertainty=Z, density=density, frame=3, time=0.5)
     tomogui.save_velocity(made, tmp_path / "f.h5")
     field = tomogui.load_velocity(tmp_path / "f.h5")
-    assert np.array_equal(field.pressure, X * Y) and field.uncertainty_of == "component"
+    assert np.array_equal(field.pressure, X * Y)
     assert (field.density, field.frame, field.time) == (density, 3, 0.5)
     written = {
         suffix: tomogui.export(field, tmp_path / f"f.{suffix}")[0].read_bytes()

@@ -46,7 +46,8 @@ def test_a_channel_asks_for_the_viscosity_that_it_cannot_show(command, tmp_path,
     tracks = write_tracked(tmp_path / "tracks", exact.FLOWS["channel"], noise=0.2)
     tifffile.imwrite(tmp_path / "mask.tif", np.tile(~exact.channel_mask()[0], 50).astype("u1"))
     call = ("assimilate", tracks, "--out", out, "--mask", tmp_path / "mask.tif", "--overwrite")
-    assert "give the viscosity" in command(*call).err
+    assert "Give the viscosity" in command(*call).err
+    assert tomogui.load_velocity(out / FIRST).pressure is None
     assert command(*call, "--viscosity", exact.VISCOSITY * 0.05**2 / 0.002).code == 0
     field = tomogui.load_velocity(out / FIRST)
     assert not field.warnings
@@ -85,7 +86,7 @@ def test_workers_give_the_same_fields_and_statistics_reads_them(command, tracks,
     settings = {"spacing": 10, "density": 1.2, "mask": tmp_path / "mask.npy", "no_slip": False}
     tomogui.assimilate(tracks, out, **settings)
     tomogui.assimilate(tracks, tmp_path / "shared", workers=2, **settings)
-    fields = [tomogui.load_velocity(path) for path in sorted(out.glob("*.h5"))]
+    fields = [tomogui.load_velocity(path) for path in sorted(out.glob("velocity_*.h5"))]
     shared = tomogui.load_velocity(tmp_path / "shared" / FIRST)
     np.testing.assert_allclose(shared.pressure, fields[0].pressure, rtol=1e-4)
     assert command("statistics", out, "--out", tmp_path / "mean.h5").code == 0

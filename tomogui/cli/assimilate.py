@@ -14,7 +14,7 @@ def assimilate(
     frames: shared.Frames = "",
     spacing: Annotated[
         float | None,
-        typer.Option(metavar="VOXELS", help="Between nodes. Default: 4, or more in a large box."),
+        typer.Option(metavar="VOXELS", help="Between nodes. Default: from the seeding."),
     ] = None,
     viscosity: Annotated[
         str | None,

@@ -12,11 +12,21 @@ import numpy as np
 from tomogui.core.findings import Finding, HasFindings
 from tomogui.formats import hdf5
 from tomogui.velocity.field import STATISTICS, VelocityField
+from tomogui.velocity.surface import Surface
 
 KIND = "velocity"
 FORMAT = 1
 _UNITS = dict.fromkeys("xyz", "mm") | dict.fromkeys(("u", "v", "w", "uncertainty"), "mm/s")
-_UNITS["pressure"] = "mm²/s²"
+_UNITS |= dict.fromkeys(("pressure", "pressure_uncertainty"), "mm²/s²")
+_SURFACE: dict[str, tuple[str, tuple[int, ...]]] = {  # the unit, and the shape of a row
+    "points": ("mm", (3,)),
+    "normals": ("", (3,)),
+    "areas": ("mm²", ()),
+    "solid": ("", ()),
+    "shear_rate": ("1/s", (3,)),
+    "pressure": ("mm²/s²", ()),
+}
+_LOADS = {"force": ("mm⁴/s²", (3,)), "moment": ("mm⁵/s²", (3,)), "measured_share": ("", ())}
 _NUMBERS = {"density": float, "frame": int, "time": float}
 
 
@@ -66,7 +76,11 @@ def write_velocity_file(field: VelocityField, path: Path, origin: Mapping[str, A
             if (values := getattr(field, name)) is not None:
                 file.create_dataset(name, data=values).attrs["unit"] = unit
         if field.uncertainty is not None:
-            file["uncertainty"].attrs["of"] = field.uncertainty_of
+            file["uncertainty"].attrs["of"] = "component"
+        for name, (unit, _) in (_SURFACE | _LOADS).items():
+            if (values := getattr(field.surface, name, None)) is not None:
+                group = "surface" if name in _SURFACE else "loads"
+                file.create_dataset(f"{group}/{name}", data=values).attrs["unit"] = unit
         for name, kind in _NUMBERS.items():
             if (number := getattr(field, name)) is not None:
                 file.attrs[name] = kind(number)
@@ -114,9 +128,11 @@ def load_velocity(path: str | PathLike[str]) -> VelocityField:
         u, v, w = (hdf5.read_array(file, name, shape) for name in "uvw")
         others = {
             name: hdf5.read_array(file, name, shape)
-            for name in ("uncertainty", "pressure", *STATISTICS)
+            for name in ("uncertainty", "pressure", "pressure_uncertainty", *STATISTICS)
             if name in file
         }
+        if "uncertainty" in file and hdf5.read_text(file["uncertainty"], "of") != "component":
+            others["uncertainty"] /= np.sqrt(3)  # Up to release 0.2, pairs gave the vector's.
         pairs = hdf5.read_array(file, "pairs", (None, 6)) if "pairs" in file else np.empty((0, 6))
         summary = _summary(file)
         return VelocityField(
@@ -124,6 +140,8 @@ def load_velocity(path: str | PathLike[str]) -> VelocityField:
             valid=hdf5.read_array(file, "valid", shape, bool) & np.isfinite([u, v, w]).all(axis=0),
             uncertainty=others.pop("uncertainty", None),
             pressure=others.pop("pressure", None),
+            pressure_uncertainty=others.pop("pressure_uncertainty", None),
+            surface=_surface(file),
             pairs=pairs,
             statistics=others,
             quality=summary.quality,
@@ -139,15 +157,30 @@ def read_velocity_summary(path: Path) -> VelocitySummary:
         return _summary(file)
 
 
+def read_surface(path: Path) -> tuple[Surface | None, dict[str, Any]]:
+    """Read a field's surface, with its `frame`, `time` and `density`, but not its nodes."""
+    with hdf5.open_file(path, KIND, FORMAT) as file:
+        return _surface(file), _optional_parts(file)
+
+
+def _surface(file: h5py.File) -> Surface | None:
+    if "surface" not in file:
+        return None
+    parts: dict[str, Any] = {}
+    counts = len(file["surface/points"]), len(file["loads/measured_share"])
+    for group, names, count in zip(("surface", "loads"), (_SURFACE, _LOADS), counts, strict=True):
+        for name in names.keys() & file[group].keys():
+            kind = np.int64 if name == "solid" else np.float64
+            parts[name] = hdf5.read_array(file, f"{group}/{name}", (count, *names[name][1]), kind)
+    return Surface(**parts)
+
+
 def _optional_parts(file: h5py.File) -> dict[str, Any]:
     parts: dict[str, Any] = {
         name: kind(file.attrs[name]) for name, kind in _NUMBERS.items() if name in file.attrs
     }
     if not 0 < parts.get("density", 1) < np.inf:
         raise ValueError(f"its density is {parts['density']}, not above 0")
-    if "uncertainty" in file:
-        of_component = hdf5.read_text(file["uncertainty"], "of") == "component"
-        parts["uncertainty_of"] = "component" if of_component else "vector"
     parts["tables"] = {
         name: {
             column: hdf5.read_array(file, f"tables/{name}/{column}", (None,)) for column in table

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.core.errors import TomoguiError, suggestion
 from tomogui.core.findings import Finding, HasFindings
+from tomogui.velocity.surface import Surface
 
 QUANTITIES = {
     "speed": ("Speed", "mm/s"),
@@ -25,6 +26,7 @@ QUANTITIES = {
     "divergence": ("Divergence", "1/s"),
     "uncertainty": ("Uncertainty", "mm/s"),
     "pressure": ("Pressure", "mm²/s²"),
+    "pressure_uncertainty": ("Uncertainty of pressure", "mm²/s²"),
 }
 """The label and the unit of what `VelocityField.quantity` gives; pressure is per unit density."""
 
@@ -44,7 +46,8 @@ STATISTICS = {
 }
 """What the mean of a sequence may have besides. A prime marks the deviation from the mean."""
 
-_PRESSURES = ("pressure", "pressure_rms")
+_OPTIONAL = ("uncertainty", "pressure", "pressure_uncertainty")
+_PRESSURES = ("pressure", "pressure_uncertainty", "pressure_rms")
 _SQUARE_METRES_PER_MM2 = 1e-6
 
 
@@ -64,7 +67,7 @@ class VelocityField(HasFindings):
     w: Doubles
     valid: Flags
     uncertainty: Doubles | None = None
-    """`[z, y, x]`: each vector's random error in mm/s; see `uncertainty_of`."""
+    """`[z, y, x]`: the RMS of the three components' standard deviations, in mm/s."""
     pairs: Doubles = field(default_factory=lambda: np.empty((0, 6)))
     """(N, 6): the midpoint of each pair of particles in mm, and its velocity in mm/s."""
     statistics: Mapping[str, Doubles] = field(default_factory=dict)
@@ -80,11 +83,12 @@ class VelocityField(HasFindings):
     """The frame at whose instant the field holds. None for a pair of frames, and for a mean."""
     time: float | None = None
     """That instant, in seconds since frame 0."""
-    uncertainty_of: Literal["component", "vector"] = "component"
-    """`uncertainty` is the RMS of the three components' standard deviations, or the RMS length of
-    the error vector, which is √3 times as large. The local fit to pairs gives the second."""
     tables: Mapping[str, Mapping[str, Doubles]] = field(default_factory=dict)
     """For a mean: spectra or distributions, as named columns of which the first is the abscissa."""
+    pressure_uncertainty: Doubles | None = None
+    """`[z, y, x]`: the standard deviation of `pressure`."""
+    surface: Surface | None = None
+    """The flow on any solids, and their loads."""
 
     @property
     def vectors(self) -> Doubles:
@@ -100,7 +104,7 @@ class VelocityField(HasFindings):
 
     def quantities(self) -> list[str]:
         """Return the names for which `quantity` has values."""
-        absent = [name for name in ("uncertainty", "pressure") if getattr(self, name) is None]
+        absent = [name for name in _OPTIONAL if getattr(self, name) is None]
         return [name for name in (*QUANTITIES, *self.statistics) if name not in absent]
 
     def describe(self, name: str) -> tuple[str, str]:
@@ -118,7 +122,7 @@ class VelocityField(HasFindings):
         if name not in QUANTITIES and name not in self.statistics:
             hint = suggestion(name, self.quantities())
             raise TomoguiError(f"There is no quantity '{name}'. {hint}")
-        if name in ("u", "v", "w", "uncertainty", "pressure", *self.statistics):
+        if name in ("u", "v", "w", *_OPTIONAL, *self.statistics):
             stored = self.statistics[name] if name in self.statistics else getattr(self, name)
             if stored is None:
                 return np.full(self.u.shape, np.nan)

@@ -10,7 +10,7 @@ from tomogui.core.numbers import split_quantity
 from tomogui.core.settings import setting
 
 # At 20 °C and one atmosphere.
-_VISCOSITIES = {"water": 1.004, "air": 15.1}
+VISCOSITIES = {"water": 1.004, "air": 15.1}
 _DENSITIES = {"water": 998.2, "air": 1.204}
 _VISCOSITY_UNITS = {"": 1, "mm2/s": 1, "cst": 1, "cm2/s": 100, "st": 100, "m2/s": 1e6}
 _DENSITY_UNITS = {"": 1, "kg/m3": 1, "g/l": 1} | dict.fromkeys(("g/cm3", "g/ml", "kg/l"), 1000)
@@ -36,7 +36,7 @@ def _in_base_unit(given: Any, names: Mapping[str, float], units: Mapping[str, fl
 
 
 def _viscosity(given: Any) -> Any:
-    value = _in_base_unit(given, _VISCOSITIES, _VISCOSITY_UNITS)
+    value = _in_base_unit(given, VISCOSITIES, _VISCOSITY_UNITS)
     if isinstance(value, float) and 0 < value < _LEAST_VISCOSITY:
         raise ValueError(
             f"no fluid has a kinematic viscosity of {value:g} mm²/s; water has 1. If it is in "
@@ -75,7 +75,7 @@ def density_setting() -> Any:
 
 def check_fluid(viscosity: float | None, density: float | None) -> None:
     """Raise `ValueError` for a liquid's viscosity beside a gas's density, which is in g/cm³."""
-    is_liquid = viscosity is not None and viscosity > _VISCOSITIES["water"] / 10
+    is_liquid = viscosity is not None and viscosity > VISCOSITIES["water"] / 10
     if is_liquid and viscosity and density and viscosity * density < _LEAST_DYNAMIC_VISCOSITY:
         raise ValueError(
             f"density: no fluid of {viscosity:g} mm²/s has {density:g} kg/m³; water has 998. If "

@@ -25,7 +25,7 @@ from tomogui.velocity.settings import VelocitySettings
 
 MAX_NODES = 50_000_000
 
-_FINE_SPACINGS, _USUAL_NODES = (4, 6, 8, 12, 16, 24, 32), 1_000_000
+_NODES_PER_DISTANCE, _USUAL_NODES = 2.5, 1_000_000
 _BYTES_PER_NODE = 600
 _FAINTEST = 0.02
 _LOW_VALID_SHARE = 0.7
@@ -75,10 +75,11 @@ def velocity_nodes(grid: Grid, settings: VelocitySettings) -> VectorGrid:
     return _checked_nodes(grid, settings.spacing or min(16, max(min(grid.size) // 3, 4)))
 
 
-def fine_nodes(grid: Grid, spacing: float | None) -> VectorGrid:
-    """Return the nodes of an incompressible field, which resolves more than a local fit."""
-    fitting = (step for step in _FINE_SPACINGS if grid.count / step**3 <= _USUAL_NODES)
-    return _checked_nodes(grid, spacing or next(fitting, _FINE_SPACINGS[-1]))
+def fine_nodes(grid: Grid, spacing: float | None, distance: float = 10.0) -> VectorGrid:
+    """Return the nodes of an incompressible field, for particles `distance` voxels apart."""
+    resolving = min(distance / _NODES_PER_DISTANCE, min(grid.size) / 3, 1024)
+    affordable = math.ceil((grid.count / _USUAL_NODES) ** (1 / 3))
+    return _checked_nodes(grid, spacing or max(round(resolving), affordable, 2))
 
 
 def _checked_nodes(grid: Grid, spacing: float) -> VectorGrid:
@@ -116,7 +117,7 @@ def velocity_between(
                 "scatter": float(np.sqrt(np.median(pairs.samples[:, 4:].sum(axis=1)))),
             }
             if settings.incompressible:
-                estimate, checks, notes = yield from _incompressible(pairs, nodes, exposures.size)
+                estimate, checks, notes = yield from _incompressible(pairs, nodes)
                 quality |= checks
             else:
                 fixed = settings.neighbours
@@ -141,17 +142,7 @@ def velocity_between(
     x, y, z = (grid.low[axis] + (at + 0.5) * grid.voxel for axis, at in enumerate(nodes.axes()))
     u, v, w = np.ascontiguousarray(np.moveaxis(vectors, -1, 0)) * to_speed
     error = None if estimate.error is None else np.where(valid, estimate.error * to_speed, np.nan)
-    field = VelocityField(
-        x,
-        y,
-        z,
-        u,
-        v,
-        w,
-        valid,
-        error,
-        uncertainty_of="component" if settings.incompressible else "vector",
-    )
+    field = VelocityField(x, y, z, u, v, w, valid, error)
     seeded_valid = float(valid[seeded].mean()) if seeded.any() else 0.0
     quality |= {"valid": float(valid.mean()), "valid_where_seeded": seeded_valid}
     if valid.any() and not settings.incompressible:
@@ -218,17 +209,16 @@ def _from_correlation(correlated: Displacements, seeded: Flags) -> _Estimate:
 
 
 def _incompressible(
-    pairs: Pairs, nodes: VectorGrid, size: Doubles
+    pairs: Pairs, nodes: VectorGrid
 ) -> Job[tuple[_Estimate, dict[str, float], tuple[Finding, ...]]]:
     """Return the divergence-free fit to the pairs, its checks and its warnings."""
-    from tomogui.velocity.incompressible.flow import Samples, fit_flow
+    from tomogui.velocity.incompressible.flow import fit_flow
+    from tomogui.velocity.incompressible.samples import Samples
 
     # Positions are less sure in depth, and for faint particles.
     by_axis = np.sqrt(np.median(pairs.samples[:, 4:], axis=0)) + 1e-3
     errors = by_axis / np.sqrt(np.maximum(pairs.samples[:, 3:4], 0.15))
-    flow = yield from fit_flow(
-        Samples(pairs.cloud.points, pairs.samples[:, :3], errors), nodes, size
-    )
+    flow = yield from fit_flow(Samples(pairs.cloud.points, pairs.samples[:, :3], errors), nodes)
     checks: dict[str, float] = {
         name: flow.quality[name]
         for name in ("outliers", "gain_of_divergence")
@@ -250,7 +240,7 @@ def _from_pairs(pairs: Pairs, neighbours: list[int], nodes: VectorGrid) -> Job[_
     measured &= np.all([fit.variance <= 1 for fit in fits.values()], axis=0)
     near = (gap <= _EMPTY_BEYOND) & (overhang <= _FILLED_OVERHANG)
     flags = (measured.reshape(nodes.shape), near.reshape(nodes.shape))
-    error = np.sqrt(np.sum(errors, axis=0)).reshape(nodes.shape)
+    error = np.sqrt(np.mean(errors, axis=0)).reshape(nodes.shape)
     return _Estimate(vectors.reshape(*nodes.shape, 3), *flags, error)
 
 

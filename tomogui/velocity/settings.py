@@ -79,7 +79,8 @@ class AssimilationSettings(Settings):
 
     spacing: float | None = setting(
         None,
-        "Distance between nodes: 4, or as much more as keeps them under a million.",
+        "Distance between nodes: 0.4 of that between the particles, or as much more as keeps them "
+        "under a million.",
         unit="voxels",
         ge=1,
         le=1024,
@@ -92,7 +93,9 @@ class AssimilationSettings(Settings):
         advanced=True,
     )
     no_slip: bool = setting(
-        True, "The fluid is at rest on the mask's walls. Unset it if they move.", advanced=True
+        True,
+        "The fluid is at rest on the mask's walls. Unset, it may move along them.",
+        advanced=True,
     )
 
     @model_validator(mode="after")

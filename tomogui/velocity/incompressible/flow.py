@@ -1,219 +1,240 @@
 """From particles' velocities and accelerations to an incompressible flow and its pressure.
 
-Velocity is a divergence-free Gaussian process through the particles' velocities, and the pressure
-gradient a curl-free one. FlowFit (Gesemann et al. 2016) fits splines to the same ends.
-
-Lengths are in voxels here, and times in any one unit.
+FlowFit (Gesemann et al. 2016) fits splines to the same ends. Lengths and times may have any units.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from tomogui.core.arrays import Doubles, Flags
 from tomogui.core.blas import one_blas_thread
-from tomogui.core.findings import Finding, FindingKind, HasFindings
+from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import Job, Step, relayed
-from tomogui.core.neighbours import BinnedPoints, mean_distance
-from tomogui.velocity.incompressible.learning import learn_process
-from tomogui.velocity.incompressible.left_out import left_out_errors
-from tomogui.velocity.incompressible.patches import REACH, evaluate_field
-from tomogui.velocity.incompressible.pressure import fit_pressure, levelled
-from tomogui.velocity.incompressible.process import Process, centre_and_spread
-from tomogui.velocity.incompressible.solids import Solids
+from tomogui.solids.base import Solids
+from tomogui.velocity.incompressible.checks import unresolved_vectors
+from tomogui.velocity.incompressible.coupling import Coupling
+from tomogui.velocity.incompressible.domain import Domain
+from tomogui.velocity.incompressible.forecast import Spline
+from tomogui.velocity.incompressible.pressure import (
+    Balance,
+    Forces,
+    Pressure,
+    balance_forces,
+    fit_pressure,
+)
+from tomogui.velocity.incompressible.process import Layout
+from tomogui.velocity.incompressible.samples import Flow, Samples
+from tomogui.velocity.incompressible.tiles import Seeding
+from tomogui.velocity.incompressible.tuning import TUNING
+from tomogui.velocity.incompressible.velocity import Velocity, fit_velocity
 from tomogui.velocity.nodes import VectorGrid
-from tomogui.velocity.unresolved import LARGEST_ERROR, have_allies, in_doubt, velocity_range
+from tomogui.velocity.surface import Surface
+from tomogui.velocity.unresolved import LARGEST_ERROR, in_doubt, velocity_range
 
-FEWEST_VECTORS = 20
+_NOTABLE_REGION = 0.02  # of the valid nodes
 
-_VALID_REACH = 1.5  # mean distances
-_USUAL_ERRORS = 4.0  # median errors of the vectors that are left out
-_WALL_DISTANCE, _WALL_NOISE = 0.9, 0.1  # mean distances, and of a particle's variance
-_CHECKED_VECTORS = 1200
-_COMPRESSIBLE_SHARES = (0.03, 0.3)
-_COMPRESSIBLE_GAIN = 1.25  # the factor by which allowing divergence must lower the squared error
-_COMPRESSIBLE = FindingKind(
+COMPRESSIBLE = FindingKind(
     "compressible",
     "The flow does not look incompressible: particles that are left out are predicted better if "
     "it may have a divergence. Check the calibration's scale along each axis, that the particles "
     "follow the fluid, that its density is constant, and any mask. The fitted field hides this.",
 )
-_TOO_FEW = FindingKind(
+TOO_FEW = FindingKind(
     "too_few_vectors", "Only {count} particles have a velocity, and a field takes {fewest}."
 )
-_SEPARATE = FindingKind(
+SEPARATE = FindingKind(
     "separate_regions",
     "The particles lie in {count} separate regions. No track tells how their pressures compare, so "
     "each has a mean of zero.",
 )
+NO_ACCELERATIONS = FindingKind(
+    "no_pressure",
+    "Too few tracks have accelerations, as with double frames, so there is no pressure.",
+)
+NEEDS_VISCOSITY = FindingKind(
+    "needs_viscosity",
+    "There is no pressure: in this flow it balances friction, as along a channel, and the tracks "
+    "cannot show how much that is. Give the viscosity, such as water or air.",
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Rows of particles. Of the standard deviations, only the ratios count."""
+class FlowFit:
+    """Fits one instant after another. Each learns from those before it.
 
-    positions: Doubles
-    velocities: Doubles
-    velocity_errors: Doubles
-    accelerations: Doubles | None = None
-    """NaN where unknown."""
-    acceleration_errors: Doubles | None = None
+    Call `advance` for every instant in turn, and then `flow` for those that are wanted. No flow
+    depends on which others were asked for.
+    """
 
+    def __init__(
+        self,
+        nodes: VectorGrid,
+        solids: Solids | None = None,
+        viscosity: float | None = None,
+        thickest_fluid: float = np.inf,
+    ) -> None:
+        """`thickest_fluid` is the largest viscosity to reckon with if none is given."""
+        self._nodes, self._solids = nodes, solids or Solids()
+        self._viscosity, self._thickest_fluid = viscosity, thickest_fluid
+        self._setting: tuple[Domain, Coupling] | None = None
+        self._velocity: Velocity | None = None
+        self._balance: Balance | None = None
+        self._count = 0
 
-@dataclass(frozen=True, eq=False)
-class Flow(HasFindings):
-    """Arrays on the nodes, `[z, y, x]`, which are NaN far from the particles and in solids."""
+    def advance(self, samples: Samples) -> Job[None]:
+        """Take in the next instant."""
+        # The patches are too small for BLAS's threads, and run side by side instead.
+        return relayed(self._advancing(samples), within=one_blas_thread)
 
-    vectors: Doubles
-    errors: Doubles
-    """The RMS of the components' standard deviations."""
-    valid: Flags
-    is_seeded: Flags
-    pressure: Doubles | None = None
-    """Per unit density, with a mean of zero over the valid nodes."""
-    viscosity: float | None = None
-    viscous_share: float = 0.0
-    """The viscous force of a unit viscosity, over the pressure gradient."""
-    quality: dict[str, float] = field(default_factory=dict)
-    findings: tuple[Finding, ...] = ()
+    def flow(self) -> Job[Flow]:
+        """Return the last instant's flow. It has no valid node if the particles were too few."""
+        return relayed(self._evaluating(), within=one_blas_thread)
+
+    def _advancing(self, samples: Samples) -> Job[None]:
+        yield Step("Fitting the velocity")
+        samples = samples.part(np.isfinite(samples.velocities + samples.positions).all(axis=1))
+        samples = samples.part(~self._solids.contains(samples.positions))
+        self._count = len(samples.positions)
+        if not self._setting and self._count >= TUNING.fewest_vectors:
+            distance = Seeding.of(samples.positions).distance
+            domain = Domain(self._nodes, self._solids, distance, self._count)
+            self._setting = domain, Coupling(int(domain.concerns(samples.positions).sum()))
+        if not self._setting:
+            return
+        domain, coupling = self._setting
+        samples = samples.part(domain.concerns(samples.positions))
+        self._count = len(samples.positions)
+        if self._count < TUNING.fewest_vectors:
+            return
+        self._velocity = yield from fit_velocity(samples, domain, coupling, self._velocity)
+        noise = samples.acceleration_noise[samples.has_accelerations]
+        is_learnt = self._balance and self._balance.learnt.suits(noise)
+        if not is_learnt and (forces := _forces(self._velocity, domain)):
+            self._balance, _ = yield from balance_forces(forces, self._viscosity, self._balance)
+
+    def _evaluating(self) -> Job[Flow]:
+        if self._count < TUNING.fewest_vectors or not self._velocity or not self._setting:
+            unknown = np.full((*self._nodes.shape, 3), np.nan)
+            nowhere = np.zeros(self._nodes.shape, bool)
+            few = TOO_FEW(count=self._count, fewest=TUNING.fewest_vectors)
+            empty = Flow(unknown, unknown[..., 0], nowhere, nowhere)
+            return replace(empty, quality={"valid": 0.0}, findings=(few,))
+        velocity, domain = self._velocity, self._setting[0]
+        flow, pressure = (yield from _on_nodes(velocity, domain)), None
+        if self._balance and (forces := _forces(velocity, domain)):
+            pressure = yield from fit_pressure(forces, self._viscosity, self._balance)
+            flow, pressure = yield from _with_pressure(flow, pressure, domain)
+            if self._viscosity is None and pressure.needs_viscosity(self._thickest_fluid):
+                findings = (*flow.findings, NEEDS_VISCOSITY())
+                flow = replace(flow, pressure=None, pressure_errors=None, findings=findings)
+                pressure = None
+            elif self._viscosity is None:
+                flow.quality["fitted_viscosity"] = pressure.balance.viscosity
+        elif velocity.samples.accelerations is not None:
+            flow = replace(flow, findings=(*flow.findings, NO_ACCELERATIONS()))
+        if self._solids:
+            flow = replace(flow, surface=(yield from _surface(velocity, pressure, domain)))
+        return flow
 
 
 def fit_flow(
     samples: Samples,
     nodes: VectorGrid,
-    size: Doubles,
     solids: Solids | None = None,
     viscosity: float | None = None,
 ) -> Job[Flow]:
-    """Fit the flow in a box of `size` voxels. It has no valid node if the particles are too few."""
-    # The patches are too small for BLAS's threads, and run side by side instead.
-    return relayed(_fitting(samples, nodes, size, solids, viscosity), within=one_blas_thread)
+    """Fit one instant alone."""
+    fit = FlowFit(nodes, solids, viscosity)
+    yield from fit.advance(samples)
+    return (yield from fit.flow())
 
 
-def _fitting(
-    samples: Samples,
-    nodes: VectorGrid,
-    size: Doubles,
-    solids: Solids | None,
-    viscosity: float | None,
-) -> Job[Flow]:
-    used = np.asarray(np.isfinite(samples.velocities + samples.positions).all(axis=1))
-    if solids:
-        used[used] = ~solids.contain(samples.positions[used])
-    nowhere, count = np.zeros(nodes.shape, bool), int(used.sum())
-    if count < FEWEST_VECTORS:
-        unknown = np.full(nodes.shape, np.nan)
-        return Flow(
-            np.stack([unknown] * 3, axis=-1),
-            unknown,
-            nowhere,
-            nowhere,
-            quality={"valid": 0.0},
-            findings=(_TOO_FEW(count=count, fewest=FEWEST_VECTORS),),
-        )
-    yield Step("Fitting the velocity")
-    distance = mean_distance(samples.positions[used], size)
-    points, velocities = samples.positions[used] / distance, samples.velocities[used]
-    noise = _variances(samples.velocity_errors[used])
-    if solids and solids.no_slip:
-        walls = solids.wall_points(_WALL_DISTANCE * distance) / distance
-        points, velocities = np.vstack([points, walls]), np.vstack([velocities, 0 * walls])
-        noise = np.vstack([noise, np.full(walls.shape, _WALL_NOISE * np.median(noise))])
-    usual, unit = centre_and_spread(velocities)
-    process = yield from learn_process(
-        points, (velocities - usual) / unit, noise, is_curl_free=False
+def _forces(velocity: Velocity, domain: Domain) -> Forces | None:
+    """Return what an instant knows of the forces, if that is enough for a pressure."""
+    samples, process, snapshot = velocity.samples, velocity.learnt.process, velocity.snapshot
+    rows = np.flatnonzero(samples.has_accelerations & (process.trust > 0.5))
+    if len(rows) < TUNING.fewest_vectors or samples.accelerations is None or not snapshot:
+        return None
+    particles, walls = process.layout.sites.part(rows), domain.walls
+    smooth = Spline.through(domain.lattice, snapshot.laplacian()).at(particles.points)[:, :3]
+    poisson = np.concatenate([snapshot.pressure_gradient, snapshot.pressure[None]])
+    return Forces(
+        Layout.of(particles, walls.conditions.without_sites(), TUNING.wall_context),
+        samples.accelerations[rows],
+        samples.acceleration_noise[rows],
+        smooth + walls.laplacian(walls.beside(particles), len(rows)),
+        Spline.through(domain.lattice, poisson),
     )
-    scaled = VectorGrid(nodes.first / distance, nodes.spacing / distance, nodes.shape)
-    accelerations = None if samples.accelerations is None else samples.accelerations[used]
-    fitted = yield from evaluate_field(process, scaled, with_laplacians=accelerations is not None)
 
+
+def _on_nodes(velocity: Velocity, domain: Domain) -> Job[Flow]:
+    sites, shape, process = domain.on_nodes.sites, domain.nodes.shape, velocity.learnt.process
+    vectors, variances, gaps = yield from velocity.at(domain.on_nodes)
+    if domain.walls.terms:
+        vectors += domain.walls.layer(domain.nodes_beside_walls, len(gaps))
     yield Step("Judging the vectors")
-    places = scaled.positions()
-    gaps = _gaps(points[:count][~process.is_wrong[:count]], places, REACH).reshape(nodes.shape)
-    is_near = (gaps < REACH) & np.isfinite(fitted.vectors[..., 0])
-    is_near &= ~solids.contain(nodes.positions()).reshape(nodes.shape) if solids else True
-    is_seeded = is_near & (gaps < _VALID_REACH)
-    unresolved = _unresolved(process, velocity_range(velocities[~process.is_wrong]) / unit)
-    extent = velocity_range(velocities[~process.is_wrong | unresolved]) / unit
+    is_near = (gaps < TUNING.reach) & (sites.clearance >= 0)
+    vectors[~is_near], variances[~is_near] = np.nan, np.nan
+    is_seeded = is_near & (gaps < TUNING.valid_reach)
+    is_wrong, measured = process.trust <= 0.5, velocity.samples.velocities
+    unresolved = unresolved_vectors(process, velocity.errors, velocity_range(measured[~is_wrong]))
+    extent = velocity_range(measured[~is_wrong | unresolved])
     # A node that is as sure as a particle is valid even in a fluid at rest.
-    largest = max((LARGEST_ERROR * extent) ** 2 / 3, float(np.median(process.noise)), 1e-6)
-    valid = is_seeded & (fitted.variances <= largest)
-    valid &= ~in_doubt(places, points[unresolved], process.errors[unresolved]).reshape(nodes.shape)
-    gain = yield from _gain_of_divergence(process, extent)
-    flow = Flow(
-        np.where(is_near[..., None], fitted.vectors * unit + usual, np.nan),
-        np.where(is_near, np.sqrt(fitted.variances) * unit, np.nan),
-        valid,
-        is_seeded,
+    largest = max((LARGEST_ERROR * extent) ** 2 / 3, float(np.median(process.noise)))
+    valid = is_seeded & (variances <= largest)
+    odd = velocity.samples.positions[unresolved] / domain.distance, velocity.errors[unresolved]
+    valid &= ~in_doubt(sites.points / domain.distance, *odd)
+    # Far from the particles, more of them would not help.
+    share = np.interp(np.sqrt(variances / largest), (0, 1), (TUNING.stated_share, 1))
+    return Flow(
+        vectors.reshape(*shape, 3),
+        (share * np.sqrt(variances)).reshape(shape),
+        valid.reshape(shape),
+        is_seeded.reshape(shape),
         quality={
-            "particles": count,
+            "particles": process.count,
             "valid": float(valid.mean()),
             "valid_where_seeded": float(valid[is_seeded].mean()) if is_seeded.any() else 0.0,
-            "outliers": float((process.is_wrong & ~unresolved)[:count].mean()),
-            "unresolved": float(unresolved[:count].mean()),
-            "gain_of_divergence": gain,
+            "outliers": float((is_wrong & ~unresolved).mean()),
+            "unresolved": float(unresolved.mean()),
+            "gain_of_divergence": velocity.gain_of_divergence,
+            "gain_of_coupling": velocity.gain_of_coupling,
         },
-        findings=(_COMPRESSIBLE(),) * (gain > _COMPRESSIBLE_GAIN),
+        findings=(COMPRESSIBLE(),) * (velocity.gain_of_divergence > TUNING.compressible_gain),
     )
-    if accelerations is None:
-        return flow
-    errors = (
-        samples.acceleration_errors
-        if samples.acceleration_errors is not None
-        else samples.velocity_errors
+
+
+def _with_pressure(flow: Flow, pressure: Pressure, domain: Domain) -> Job[tuple[Flow, Pressure]]:
+    """Return both, with the pressure about its mean over each region's valid nodes."""
+    values, variances = (
+        each.reshape(flow.valid.shape) for each in (yield from pressure.at(domain.on_nodes))
     )
-    known = np.isfinite(accelerations).all(axis=1) & ~process.is_wrong[:count]
-    if known.sum() < FEWEST_VECTORS:
-        return flow
-    laplacians = fitted.laplacians[:count][known] * unit / distance**2
-    particles = (points[:count][known], accelerations[known], _variances(errors[used][known]))
-    pressure = yield from fit_pressure(*particles, laplacians, scaled, viscosity)
-    if not known.all():
-        is_near &= (_gaps(particles[0], places, REACH) < REACH).reshape(nodes.shape)
-    values, regions = levelled(np.where(is_near, pressure.values * distance, np.nan), valid)
-    return replace(
+    values[np.isnan(flow.errors)], variances[np.isnan(flow.errors)] = np.nan, np.nan
+    regions = pressure.regions_at(domain.on_nodes.sites.points).reshape(values.shape)
+    known, count = flow.valid & np.isfinite(values), len(pressure.levels)
+    sizes = np.bincount(regions[known], minlength=count)
+    levels = np.bincount(regions[known], values[known], count) / np.maximum(sizes, 1)
+    notable = int((sizes > _NOTABLE_REGION * sizes.sum()).sum())
+    flow = replace(
         flow,
-        pressure=values,
-        viscosity=pressure.viscosity,
-        viscous_share=pressure.viscous_share,
-        findings=flow.findings + (_SEPARATE(count=regions),) * (regions > 1),
+        pressure=values - levels[regions],
+        pressure_errors=TUNING.stated_share * np.sqrt(variances),
+        findings=flow.findings + (SEPARATE(count=notable),) * (notable > 1),
     )
+    return flow, replace(pressure, levels=levels)
 
 
-def _unresolved(process: Process, extent: float) -> Flags:
-    """Tell which vectors agree with each other but not with the field, as in a narrow jet."""
-    sizes = np.linalg.norm(process.errors, axis=1)
-    is_odd = sizes > max(LARGEST_ERROR * extent, _USUAL_ERRORS * float(np.median(sizes)))
-    is_odd &= process.is_wrong | (sizes**2 > 9 * process.noise.sum(axis=1))
-    is_odd[is_odd] = have_allies(process.points[is_odd], process.errors[is_odd], len(sizes))
-    return np.asarray(is_odd)
-
-
-def _gain_of_divergence(process: Process, extent: float) -> Job[float]:
-    """Return by what factor a field with divergence predicts left-out vectors better."""
-    groups, losses = process.neighbours.groups[:: len(process.points) // _CHECKED_VECTORS + 1], []
-    noise = np.median(process.noise, axis=0)
-    negligible = (0.003 * extent) ** 2 / noise.mean() + 0.01
-    for share in (0.0, *_COMPRESSIBLE_SHARES):
-        trial = replace(process, covariance=process.covariance._replace(curl_free_share=share))
-        (errors,), _ = yield from left_out_errors(trial, [process.values], groups)
-        squares = (errors**2 / noise).sum(axis=1)[np.isfinite(errors[:, 0]) & ~process.is_wrong]
-        losses.append(np.array([np.median(squares), squares.mean()]) + negligible)
-    # Beside a narrow jet the typical error falls too, but not the large ones.
-    return float((losses[0] / np.array(losses)).min(axis=1).max())
-
-
-def _variances(errors: Doubles) -> Doubles:
-    """Return variances of a median of one. No particle is taken as far surer than the usual one."""
-    is_known = np.isfinite(errors) & (errors > 0)
-    usual = np.median(errors[is_known]) if is_known.any() else 1.0
-    return np.asarray(np.square(np.where(is_known, np.minimum(errors / usual, 1e4), 1)) + 0.2)
-
-
-def _gaps(points: Doubles, places: Doubles, reach: float) -> Doubles:
-    """Return each place's distance from the nearest point, or `reach` if that is less."""
-    if not len(points):
-        return np.full(len(places), reach)
-    low = points.min(axis=0)
-    binned = BinnedPoints.of(points - low, np.ptp(points, axis=0) + 1, 1.0)
-    return binned.nearest(places - low, reach)[1]
+def _surface(velocity: Velocity, pressure: Pressure | None, domain: Domain) -> Job[Surface]:
+    samples, count = domain.surface, len(domain.surface.points)
+    viscosity = pressure.balance.viscosity if pressure else 0.0
+    shear, values, is_measured = np.zeros((count, 3)), None, np.zeros(count, bool)
+    if count:
+        on, above, beside, lift = domain.on_surface
+        lower, upper = (yield from velocity.at(on)), (yield from velocity.at(above))
+        layer = domain.walls.layer(beside, count, lift) - domain.walls.layer(beside, count)
+        shear = (upper.vectors - lower.vectors + layer) / lift
+        is_measured = (lower.gaps < TUNING.reach) & np.isfinite(shear[:, 0])
+        if pressure:
+            values, _ = yield from pressure.at(on)
+            is_measured &= np.isfinite(values)
+    viscosities = [viscosity * (not solid.slip) for solid in domain.solids]
+    return Surface(*samples, shear, values).measured(is_measured, viscosities)

@@ -1,147 +1,220 @@
-"""A Gaussian process for scattered vectors. Lengths are in mean distances between the vectors."""
+"""A Gaussian process through scattered vectors, solved patch by patch.
+
+Each tile is solved exactly for the vectors in and around it, and the results are blended where
+they overlap: a partition of unity. So time and memory grow as the number of vectors, and each
+patch may have its own roughness.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles, Flags
-from tomogui.core.fortran import call_fortran
 from tomogui.core.jit import in_threads, thread_count
 from tomogui.core.jobs import Job, Step
-from tomogui.velocity.incompressible.covariance import Covariance, covariance_matrix
+from tomogui.velocity.incompressible import _patches
+from tomogui.velocity.incompressible._patches import Blend, Patches
+from tomogui.velocity.incompressible.covariance import Covariance
+from tomogui.velocity.incompressible.sites import Sites, Targets
+from tomogui.velocity.incompressible.tiles import Seeding, Tiles
+from tomogui.velocity.incompressible.tuning import TUNING
 
-T = TypeVar("T")
-
-_GROUP, _GROUP_CONTEXT = 8, 48  # vectors that are left out in turn, and all that are used for them
-# Of the variance. The first suits exact data, and with the last the diagonal dominates any patch.
-_JITTERS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-2, 1e4)
-_TASKS_PER_STEP = 128
-_ROUGHNESS_NEIGHBOURS = 24
+_PATCHES_PER_STEP = 1024
 
 
-class Neighbours:
-    """Who is near whom, among some points."""
+class Evaluated(NamedTuple):
+    """A field at some targets. It is NaN where no patch reaches."""
 
-    def __init__(self, points: Doubles) -> None:
-        self.points, self.tree = points, KDTree(points, leafsize=_GROUP)
+    vectors: Doubles
+    variances: Doubles
+    """The mean over the three components."""
+    gaps: Doubles
+    """From the nearest trusted particle, in local mean distances. Below √2 it is only a bound."""
 
-    def nearest(self, places: Doubles, count: int) -> tuple[Doubles, Array]:
-        """Return the distances and rows of up to `count` vectors nearest to each place."""
-        count = min(count, len(self.points))
-        distances, rows = self.tree.query(places, count)
-        return np.reshape(distances, (-1, count)), np.reshape(rows, (-1, count))
 
-    @cached_property
-    def around(self) -> Array:
-        """The rows of each point's nearest, itself first."""
-        return self.nearest(self.points, _ROUGHNESS_NEIGHBOURS)[1]
+class Conditions(NamedTuple):
+    """What solids add to a process."""
 
-    @cached_property
-    def groups(self) -> list[tuple[Array, int]]:
-        """Rows that end in a few neighbouring vectors, and how many those are."""
-        order = self.tree.indices
-        members = np.array_split(order, -(-len(order) // _GROUP))
-        around = self.nearest(
-            np.array([self.points[own].mean(axis=0) for own in members]), _GROUP_CONTEXT
-        )[1]
-        is_member, groups = np.zeros(len(order), bool), []
-        for own, rows in zip(members, around, strict=True):
-            is_member[own] = True
-            groups.append((np.concatenate([rows[~is_member[rows]], own]), len(own)))
-            is_member[own] = False
-        return groups
+    sites: Sites
+    """Points on their walls at which the vector is known."""
+    slip_normals: Doubles
+    """For each: its normal if only that component is known there, or else zeros."""
+    curved: Sites
+    """Points on convex walls."""
+    sources: Doubles
+    """For each, a source of potential flow beneath it: x, y, z, depth, and relative variance."""
+
+    def without_sites(self) -> "Conditions":
+        """Return those for a field of which nothing is known on the walls."""
+        return self._replace(sites=self.sites.part(np.arange(0)), slip_normals=np.zeros((0, 3)))
+
+
+class Layout(NamedTuple):
+    """Where vectors are known: at particles, and then on walls."""
+
+    sites: Sites
+    seeding: Seeding
+    tiles: Tiles
+    conditions: Conditions
+    source_rows: Array
+    """`[tile, n]`: the sources that each tile sees, and −1."""
+
+    @classmethod
+    def of(cls, particles: Sites, conditions: Conditions, context: int) -> "Layout":
+        """Tile the particles, for patches of up to `context` vectors."""
+        sites, seeding = particles.joined(conditions.sites), Seeding.of(particles.points)
+        tiles = Tiles.of(sites, seeding, context)
+        return cls(sites, seeding, tiles, conditions, tiles.nearest(conditions.curved))
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """Measured vectors, and the field that they are taken to come from."""
+    """How well vectors are measured, and what field they are taken to come from."""
 
-    points: Doubles
-    values: Doubles
-    """(N, 3), of a spread near one."""
-    noise: Doubles
-    """(N, 3) variances."""
+    layout: Layout
     covariance: Covariance
+    noise: Doubles
+    """(N, 3): each particle's variances."""
+    trust: Doubles
+    """From 1 down to 0, for a particle that is wrong."""
     roughness: Doubles
-    """The factor on the field's variance around each vector."""
-    errors: Doubles
-    """(N, 3): each vector minus its prediction from the others."""
-    is_wrong: Flags
-    neighbours: Neighbours
+    """The factor on the field's variance around each particle."""
+    share: Doubles
+    """What a forecast leaves of that variance."""
 
-    @classmethod
-    def plain(
-        cls, points: Doubles, values: Doubles, noise: Doubles, is_curl_free: bool
-    ) -> "Process":
-        """Return a process of middling smoothness, which trusts every vector."""
-        first, count = Covariance(4.0, 1.0, 0.01, float(is_curl_free), 4.0), len(points)
-        untested = np.ones(count), np.zeros((count, 3)), np.zeros(count, bool)
-        return cls(points, values, noise, first, *untested, Neighbours(points))
+    @property
+    def count(self) -> int:
+        """The number of particles."""
+        return len(self.noise)
 
-    def part(self, rows: Array) -> "Process":
-        """Return the plain process of some of the vectors."""
-        is_curl_free = self.covariance.curl_free_share == 1
-        return self.plain(self.points[rows], self.values[rows], self.noise[rows], is_curl_free)
+    def doubted_noise(self) -> Doubles:
+        """Return the (N, 3) noise, raised so that each particle counts as it is trusted."""
+        unresolved = self.covariance.fine_variance + 0.01 * self.covariance.coarse_variance
+        odds = 1 / np.maximum(self.trust, 1e-8) - 1
+        added = odds * (np.median(self.noise) + unresolved * self.roughness)
+        return np.asarray(self.noise + added[:, None])
 
-    def factor(self, rows: Array, covariance: Covariance) -> Doubles:
-        """Return the lower Cholesky factor of the covariance of some measured vectors."""
-        points = self.points[rows]
-        matrix = covariance_matrix(points, points, covariance)
-        return lower_factor(matrix, self.noise[rows].ravel(), covariance.variance)
+    def left_out(self, values: Doubles, tiles: Array | None = None) -> Job[tuple[Doubles, Doubles]]:
+        """Predict each particle's `[site, set, axis]` values from the others alone.
+
+        Returns the errors, and the (N, 3) variances that they would have if the particle were
+        trusted. Both are NaN outside the given `tiles`.
+        """
+        patches, noise = self._patches(TUNING.context), self._noise_blocks()
+        pulls = np.full((self.count, *values.shape[1:]), np.nan)
+        blocks = np.full((self.count, 3, 3), np.nan)
+        known = self.layout.tiles.owners, noise, np.ascontiguousarray(values), pulls, blocks
+        chosen = np.arange(len(patches.rows)) if tiles is None else tiles
+        yield from _in_steps(
+            "Testing each vector", chosen, lambda some: _patches.leave_out(patches, some, *known)
+        )
+        done = np.isfinite(blocks[:, 0, 0])
+        blocks[done] = np.linalg.inv(blocks[done])
+        variances = np.maximum(blocks.diagonal(axis1=1, axis2=2) - self.doubted_noise(), 0)
+        return pulls @ blocks, variances + self.noise
+
+    def solved(
+        self,
+        values: Doubles,
+        context: int,
+        spared: Flags | None = None,
+        with_variances: bool = True,
+    ) -> Job["Field"]:
+        """Fit `[site, set, axis]` values. One more set is the first without the `spared` sites."""
+        patches = self._patches(context)
+        is_late = (patches.rows < 0) if spared is None else np.r_[spared, True][patches.rows]
+        order = np.argsort(is_late, axis=1, kind="stable")
+        patches = patches._replace(rows=np.take_along_axis(patches.rows, order, axis=1))
+        count, width = patches.rows.shape
+        weights = np.zeros((count, values.shape[1] + 1, 3, width))
+        variances = np.zeros((count, _patches.LATTICE**3))
+        wanted = variances if with_variances else variances[:0]
+        known = (~is_late).sum(axis=1), self._noise_blocks(), np.ascontiguousarray(values)
+        yield from _in_steps(
+            "Fitting the field",
+            np.arange(count),
+            lambda some: _patches.solve(
+                patches, some, *known, self.layout.tiles.boxes, weights, wanted
+            ),
+        )
+        variances *= np.minimum(self._by_patch(self.roughness), 1)[:, None]
+        return Field(self, patches, weights, variances, np.zeros(count))
+
+    def _by_patch(self, factors: Doubles) -> Doubles:
+        """Return the geometric mean of the particles' factors, around each tile."""
+        nearest = self.layout.tiles.rows[:, : 2 * TUNING.tile_vectors]
+        is_particle = (nearest >= 0) & (nearest < self.count)
+        logs = np.log(factors)[np.where(is_particle, nearest, 0)] * is_particle
+        return np.asarray(np.exp(logs.sum(axis=1) / np.maximum(is_particle.sum(axis=1), 1)))
+
+    def _patches(self, context: int) -> Patches:
+        # Taking a calm patch as smoother than usual would gain little, and blur what it has missed.
+        factors = np.maximum(self._by_patch(self.roughness), 1) * self._by_patch(self.share)
+        rows = self.layout.tiles.rows
+        sources = self.layout.conditions.sources * [1, 1, 1, 1, self.covariance.mean_variance]
+        near = rows[:, :context].copy(), factors, self.covariance, sources, self.layout.source_rows
+        return Patches(self.layout.sites.points, *near)
+
+    def _noise_blocks(self) -> Doubles:
+        normals, covariance = self.layout.conditions.slip_normals, self.covariance
+        along = (
+            np.eye(3) * np.square(normals).sum(axis=1)[:, None, None]
+            - normals[:, None] * normals[..., None]
+        )
+        free = 1e3 * (covariance.coarse_variance + covariance.mean_variance)
+        walls = free * along + 0.1 * np.median(self.noise) * np.eye(3)
+        return np.concatenate([self.doubted_noise()[:, None] * np.eye(3), walls])
 
 
-def centre_and_spread(vectors: Doubles) -> tuple[Doubles, float]:
-    """Return the origin and the unit in which vectors become a process's values."""
-    centre = np.median(vectors, axis=0)
-    sizes = np.linalg.norm(vectors - centre, axis=1)
-    most, nearly_all = np.percentile(sizes, [97, 99.5], method="lower")
-    spread = np.sqrt(np.mean(np.minimum(sizes, most) ** 2) / 3)
-    least = max(1e-3 * (nearly_all or sizes.max()), 1e-6 * np.abs(centre).max())
-    return centre, float(max(spread, least)) or 1.0
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A process that is solved for some sets of values."""
+
+    process: Process
+    patches: Patches
+    weights: Doubles
+    """`[patch, set, axis, n]`."""
+    variances: Doubles
+    """`[patch, place]`."""
+    offsets: Doubles
+    """The constant of each patch's potential."""
+
+    def at(self, targets: Targets, which: int = 0) -> Job[Evaluated]:
+        """Return one set's field. For a curl-free process the first column is its potential."""
+        process, tiles, parts = self.process, self.process.layout.tiles, thread_count()
+        reaches = np.zeros(len(process.layout.sites.points))
+        reaches[: process.count] = process.layout.seeding.distances * (process.trust > 0.5)
+        weights = np.ascontiguousarray(self.weights[:, which])
+        overlaps = TUNING.overlap * tiles.distances
+        blend = Blend(
+            weights, self.offsets, self.variances, tiles.boxes, overlaps, tiles.anchors, reaches
+        )
+        where = targets.sites, targets.binned.cells, targets.binned.order, targets.low
+        sums = np.zeros((len(targets.sites.points), 6))
+        sums[:, 5] = np.inf
+
+        def add(chosen: Array, part: int) -> None:
+            _patches.evaluate(self.patches, blend, chosen, where, (part, parts), sums)
+
+        for first in range(0, len(weights), _PATCHES_PER_STEP):
+            yield Step("Evaluating the field", first, len(weights))
+            chosen = np.arange(first, min(first + _PATCHES_PER_STEP, len(weights)))
+            in_threads(add, [chosen] * parts, range(parts))
+        with np.errstate(invalid="ignore"):
+            return Evaluated(
+                sums[:, :3] / sums[:, 4:5], sums[:, 3] / sums[:, 4], np.sqrt(sums[:, 5])
+            )
+
+    def potentials(self, count: int) -> Doubles:
+        """Return `[patch, n, set]`: the potentials at each patch's first `count` vectors."""
+        values = np.zeros((len(self.weights), count, self.weights.shape[1] - 1))
+        _patches.potentials(self.patches, self.weights, values)
+        return values
 
 
-def lower_factor(matrix: Doubles, noise: Doubles, variance: float) -> Doubles:
-    """Add noise to a covariance matrix, and turn it into its Cholesky factor.
-
-    Only the lower triangle of the result counts. It is in Fortran's order. The matrix gets as
-    much more noise as it takes to stay positive in spite of rounding.
-    """
-    size, diagonal, failed = len(matrix), matrix.diagonal() + noise, np.zeros(1, np.intc)
-    for jitter in _JITTERS:
-        matrix.ravel()[:: size + 1] = diagonal + jitter * variance
-        call_fortran("lapack", "dpotrf", "L", size, matrix, size, failed)
-        if not failed[0]:
-            return matrix.T
-        matrix[:] = np.tril(matrix) + np.tril(matrix, -1).T
-    raise FloatingPointError("the covariances are not finite")
-
-
-def solve_lower(factor: Doubles, right: Doubles, transposed: bool = False) -> Doubles:
-    """Return L⁻¹ right, or L⁻ᵀ right."""
-    return np.asarray(lapack.dtrtrs(factor, right, lower=1, trans=int(transposed))[0])
-
-
-def whiten(factor: Doubles, columns: Doubles) -> None:
-    """Replace many columns, in C's order, by L⁻¹ times them."""
-    size, count = columns.shape
-    call_fortran("blas", "dtrsm", *"RLTN", count, size, 1.0, factor, size, columns, count)
-
-
-def in_steps(
-    stage: str, work: Callable[[int], T], count: int, take: Callable[[int, T], None]
-) -> Job[None]:
-    """Do `work` for each number on all threads, and hand the results to `take` in order."""
-    for first in range(0, count, _TASKS_PER_STEP):
-        yield Step(stage, first, count)
-        numbers = range(first, min(first + _TASKS_PER_STEP, count))
-        parts = np.array_split(numbers, thread_count())
-        results = in_threads(lambda part: [work(number) for number in part.tolist()], parts)
-        for number, result in zip(
-            numbers, (each for part in results for each in part), strict=True
-        ):
-            take(number, result)
+def _in_steps(stage: str, patches: Array, work: Callable[[Array], None]) -> Job[None]:
+    for first in range(0, len(patches), _PATCHES_PER_STEP):
+        yield Step(stage, first, len(patches))
+        in_threads(work, np.array_split(patches[first : first + _PATCHES_PER_STEP], thread_count()))

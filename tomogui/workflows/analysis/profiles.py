@@ -134,8 +134,7 @@ def _field_samples(fields: Fields) -> Iterator[VelocitySamples]:
         # The uncertainty of an incompressible fit is detail that it lacks, and not noise.
         is_smoothed = "tracking" in field.settings or field.settings.get("incompressible")
         if field.uncertainty is not None and not is_smoothed:
-            share = 3**-0.5 if field.uncertainty_of == "vector" else 1
-            errors = np.outer(field.uncertainty[field.valid], np.full(3, share))
+            errors = np.outer(field.uncertainty[field.valid], np.ones(3))
         yield VelocitySamples(nodes[field.valid], field.vectors[field.valid], errors)
 
 

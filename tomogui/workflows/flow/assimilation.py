@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,37 +13,35 @@ import numpy as np
 
 from tomogui.batch.changes import changed_setting, file_stamp, keys_at_default
 from tomogui.batch.driver import run_series
-from tomogui.batch.numbering import parse_range, series_files, series_path
-from tomogui.batch.recipes import Recipe, read_recipe, recipe_of, result_files
-from tomogui.batch.series import Report, RunSettings, warn_of
-from tomogui.core.arrays import Flags
+from tomogui.batch.numbering import parse_range, series_path
+from tomogui.batch.recipes import Recipe, recipe_of, result_files
+from tomogui.batch.series import Failure, Report, ResultStep, RunSettings, warn_of
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
-from tomogui.core.jobs import Job, finish
+from tomogui.core.grid import Grid
+from tomogui.core.jobs import Job, Step, finish, relayed
 from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
-from tomogui.formats.frame_file import load_result, read_summary
+from tomogui.formats.frame_file import load_result
 from tomogui.formats.solid_mask import read_solid_mask
-from tomogui.formats.tracked_frames import holds_tracks
+from tomogui.formats.solids_file import read_solids, write_solids
+from tomogui.solids.base import Solids
+from tomogui.solids.mask import CellMask
 from tomogui.velocity.field import VelocityField
-from tomogui.velocity.incompressible.flow import Samples, fit_flow
-from tomogui.velocity.incompressible.solids import Solids
+from tomogui.velocity.fluid import VISCOSITIES
+from tomogui.velocity.incompressible.flow import FlowFit
+from tomogui.velocity.incompressible.samples import Flow, Samples
+from tomogui.velocity.incompressible.tiles import Seeding
+from tomogui.velocity.incompressible.tuning import TUNING
 from tomogui.velocity.measure import fine_nodes
+from tomogui.velocity.nodes import VectorGrid
 from tomogui.velocity.settings import AssimilationSettings
 from tomogui.workflows.flow.field_series import FieldSeries
 
-_LOW_VALID_SHARE = 0.7
-_WATER, _NOTABLE_FORCE = 1.0, 0.3  # mm²/s, and of the pressure gradient
+BLOCK, LEAD_IN = 32, 8
+"""Fields are fitted in blocks of so many frames, each begun so many frames early."""
 
-_NO_PRESSURE = FindingKind(
-    "no_pressure",
-    "Too few tracks have accelerations, as with double frames, so there is no pressure.",
-)
-_VISCOSITY_UNKNOWN = FindingKind(
-    "viscosity_unknown",
-    "The tracks do not show the viscosity, so the pressure leaves out viscous forces. "
-    "In this flow they may matter, as they do along a channel: give the viscosity.",
-)
+_LOW_VALID_SHARE = 0.7
 _FEW_VALID = FindingKind(
     "few_valid_vectors",
     "Many vectors among the particles are not valid: the flow has finer detail than the "
@@ -54,54 +53,120 @@ _FEW_VALID = FindingKind(
 class _Instants(FieldSeries):
     folder: Path
     settings: AssimilationSettings
-    packed_mask: tuple[bytes, tuple[int, ...]] | None
-    """One bit for each cell, since it travels to the workers with every task."""
+    """With the spacing settled."""
+    grid: Grid
+    dt: float | None
+    solids_digest: str
+    _digests: dict[int, str] = field(default_factory=dict)
     noun: ClassVar[str] = "frame"
 
     def recipe(self) -> Recipe:
-        recipes = map(read_recipe, series_files(self.folder, "frame").values())
-        dt = next((each["dt"] for each in recipes if each), None)
-        return recipe_of({"settings": self._asked()}, dt, from_tracks=True)
+        return recipe_of({"settings": self._asked()}, self.dt, from_tracks=True)
 
-    def compute(self, number: int) -> Job[tuple[VelocityField, dict[str, Any]]]:
-        stamp, frame = file_stamp(self._path(number)), self._read(number)
-        is_solid = None
-        if self.packed_mask:
-            bits, shape = self.packed_mask
-            flat = np.unpackbits(np.frombuffer(bits, np.uint8), count=int(np.prod(shape)))
-            is_solid = flat.view(bool).reshape(shape)
-        field = yield from assimilated(frame, number, self.settings, is_solid)
-        return field, {"settings": self._asked(), "stamp": stamp, "tracks": _digest(frame)}
+    def blocks(self, numbers: Sequence[int]) -> Sequence[Sequence[int]]:
+        return [tuple(block) for _, block in groupby(sorted(numbers), lambda n: n // BLOCK)]
+
+    def save_shared(self, folder: Path) -> None:
+        write_solids(folder, _solids(self.folder, self.settings, self.grid))
+
+    def computing(self, numbers: Sequence[int]) -> Job[None]:
+        voxels = fine_nodes(self.grid, self.settings.spacing)
+        first, spacing = self.grid.to_world(voxels.first), voxels.spacing * self.grid.voxel
+        nodes = VectorGrid(first, spacing, voxels.shape)
+        solids = _solids(self.folder, self.settings, self.grid)
+        fit = FlowFit(nodes, solids, self.settings.viscosity, VISCOSITIES["air"])
+        stamps, instant, flow = [], None, None
+        for number in _frames_behind(numbers[-1]):
+            name, is_due = f"Frame {number}", number in numbers
+
+            def named(step: Step, name: str = name) -> Step:
+                return Step(f"{name}: {step.stage}", step.done, step.total)
+
+            stamps.append(self._stamp(number))
+            try:
+                frame = self._read(number)
+            except TomoguiError as error:
+                if is_due:
+                    yield ResultStep(name, number=number, result=Failure(error.finding))
+                continue
+            self._digests[number] = _digest(frame)
+            # The two frames of a pair hold the same tracks, and so the same field.
+            own = number - number % 2 * bool(frame.settings.get("double_frame"))
+            if own != instant:
+                yield from relayed(fit.advance(_samples(frame, number)), named)
+                instant, flow = own, None
+            if is_due:
+                flow = flow or (yield from relayed(fit.flow(), named))
+                origin = {"stamps": _checksum(stamps), "tracks": self._tracks(number)}
+                result = (
+                    self._field(flow, nodes, frame, number),
+                    origin | {"settings": self._asked()},
+                )
+                yield ResultStep(name, number=number, result=result)
+
+    def _field(self, flow: Flow, nodes: VectorGrid, frame: Result, number: int) -> VelocityField:
+        is_poor = flow.is_seeded.any() and flow.quality["valid_where_seeded"] < _LOW_VALID_SHARE
+        inherited = (finding.taken_from("From its frame") for finding in frame.findings)
+        # Single precision halves the files, and is far finer than any measurement.
+        arrays: list[Any] = [
+            None if each is None else np.ascontiguousarray(each, np.float32)
+            for each in (
+                *np.moveaxis(flow.vectors, -1, 0),
+                flow.errors,
+                flow.pressure,
+                flow.pressure_errors,
+            )
+        ]
+        u, v, w, uncertainty, pressure, pressure_uncertainty = arrays
+        x, y, z = nodes.axes()
+        used = self.settings.model_dump(mode="json") | {"dt": frame.settings.get("dt")}
+        return VelocityField(
+            *(x, y, z, u, v, w, flow.valid, uncertainty),
+            quality=flow.quality,
+            findings=(*flow.findings, *[_FEW_VALID()] * bool(is_poor), *inherited),
+            settings=used | {"frame": number, "tracking": frame.settings},
+            pressure=pressure,
+            density=self.settings.density,
+            frame=number,
+            time=None if frame.time is None else frame.time + _to_middle(frame, number),
+            pressure_uncertainty=pressure_uncertainty,
+            surface=flow.surface,
+        )
 
     def _change_since(self, origin: Mapping[str, Any], number: int) -> str:
-        if not origin.keys() >= {"settings", "stamp", "tracks"}:
-            return "it was not fitted to tracks"
-        if change := changed_setting(
-            origin["settings"], self._asked(), keys_at_default(self.settings)
-        ):
+        if not origin.keys() >= {"settings", "stamps", "tracks"}:
+            return "it was fitted by another method"
+        defaults = keys_at_default(self.settings)
+        if change := changed_setting(origin["settings"], self._asked(), defaults):
             return change
-        if origin["stamp"] == file_stamp(self._path(number)):
+        if origin["stamps"] == _checksum([self._stamp(n) for n in _frames_behind(number)]):
             return ""
-        with suppress(TomoguiError):
-            return (
-                "" if origin["tracks"] == _digest(self._read(number)) else "its tracks have changed"
-            )
-        return "its frame is now missing or unreadable"
+        is_same = origin["tracks"] == self._tracks(number)
+        return "" if is_same else "its tracks have changed, or those of the frames before it"
 
     def _asked(self) -> dict[str, Any]:
-        mask = (
-            self.packed_mask
-            and f"of checksum {sha256(repr(self.packed_mask).encode()).hexdigest()[:12]}"
-        )
-        return self.settings.model_dump(mode="json") | {"mask": mask}
+        settings = self.settings.model_dump(mode="json", exclude={"mask"})
+        return settings | {"solids or mask": self.solids_digest or None}
 
-    def _path(self, number: int) -> Path:
-        return series_path(self.folder, "frame", number)
+    def _stamp(self, number: int) -> str:
+        return file_stamp(series_path(self.folder, "frame", number))
+
+    def _tracks(self, number: int) -> str:
+        """Return a checksum of all that a field depends on."""
+        for each in set(_frames_behind(number)) - self._digests.keys():
+            self._digests[each] = ""
+            with suppress(TomoguiError):
+                self._digests[each] = _digest(self._read(each))
+        return _checksum([self._digests[each] for each in _frames_behind(number)])
 
     def _read(self, number: int) -> Result:
-        if not self._path(number).exists():
-            raise TomoguiError(f"{self._path(number)}: is missing. Track that frame.")
-        return load_result(self._path(number))
+        path = series_path(self.folder, "frame", number)
+        if not path.exists():
+            raise TomoguiError(f"{path}: is missing. Track that frame.")
+        frame = load_result(path)
+        if frame.velocity is None:
+            raise TomoguiError(f"{path}: holds no tracks. Run `tomogui track` first.")
+        return frame
 
 
 def assimilate(
@@ -125,8 +190,9 @@ def assimilate(
     workers, scheduler, overwrite
         As in `reconstruct_batch`.
     **settings
-        `spacing` in voxels, the kinematic `viscosity` in mm²/s, the `density` in kg/m³, the path of
-        a `mask` that is black in solids, and `no_slip=False` if their walls move.
+        `spacing` in voxels, the kinematic `viscosity` in mm²/s and the `density` in kg/m³ (or
+        "water", "air", or text with a unit), the path of a `mask` that is black in solids, and
+        `no_slip=False` if the fluid slips along it.
 
     Returns
     -------
@@ -165,96 +231,82 @@ def assimilation_batch(
         )
     is_all = isinstance(frames, str) and not frames.strip()
     numbers = list(present) if is_all else parse_range(frames, max(present) + 1)
-    for path in present.values():
+    typical = _first_seeded(list(present.values()))
+    grid, points = typical.grid, typical.particles[:, :3]
+    distance = Seeding.of(points).distance if len(points) >= TUNING.fewest_vectors else np.inf
+    spacing = fine_nodes(grid, settings.spacing, distance / grid.voxel).spacing
+    mask = settings.mask and str(Path(settings.mask).absolute())
+    settings = settings.replace(spacing=spacing, mask=mask)
+    digest = _solids(folder, settings, grid).digest()
+    series = _Instants(folder.absolute(), settings, grid, typical.settings.get("dt"), digest)
+    return (yield from run_series(series, numbers, out, run))
+
+
+def _first_seeded(paths: Sequence[Path]) -> Result:
+    """Return the first frame that has enough tracks for a field, or else the last that opens."""
+    frame, failure = None, None
+    for path in paths:
         try:
-            grid, has_tracks = read_summary(path).grid, holds_tracks(path)
-        except TomoguiError:  # That frame fails alone.
+            frame = load_result(path)
+        except TomoguiError as error:  # That frame fails alone.
+            failure = failure or error
             continue
-        if not has_tracks:
+        if frame.velocity is None:
             raise TomoguiError(
                 f"{path}: holds no tracks. Run `tomogui track` first; for frames without tracks, "
                 "`tomogui velocity --incompressible` gives the velocity."
             )
-        fine_nodes(grid, settings.spacing)
-        break
-    packed = None
-    if settings.mask:
-        is_solid = read_solid_mask(Path(settings.mask))
-        packed = np.packbits(is_solid).tobytes(), is_solid.shape
-    return (
-        yield from run_series(_Instants(folder.absolute(), settings, packed), numbers, out, run)
+        if len(frame.particles) >= TUNING.fewest_vectors:
+            break
+    if frame is None:
+        raise failure or AssertionError
+    return frame
+
+
+def _solids(folder: Path, settings: AssimilationSettings, grid: Grid) -> Solids:
+    """Return those that travel with the frames, and the mask as one more."""
+    solids = read_solids(folder)
+    if not settings.mask:
+        return solids
+    cells = read_solid_mask(Path(settings.mask))
+    return Solids(
+        (*solids, CellMask.spanning(cells, grid.low, grid.high, slip=not settings.no_slip))
     )
 
 
-def assimilated(
-    frame: Result, number: int, settings: AssimilationSettings, is_solid: Flags | None = None
-) -> Job[VelocityField]:
-    """Return the flow at the instant of a tracked frame."""
-    if frame.velocity is None:
-        raise TomoguiError(f"frame {number} holds no tracks. Run `tomogui track` first.")
-    grid, nodes = frame.grid, fine_nodes(frame.grid, settings.spacing)
-    points, time, notes = frame.particles[:, :3], frame.time, []
-    if frame.settings.get("double_frame") and (dt := frame.settings.get("dt")):
-        # A pair's velocity holds midway between its two exposures.
-        half = (0.5 - number % 2) * dt
-        points, time = points + half * frame.velocity, None if time is None else time + half
-    errors = next(
-        (e for e in (frame.velocity_uncertainty, frame.uncertainty) if e is not None),
-        np.ones_like(points),
-    )
-    accelerations = None if frame.acceleration is None else frame.acceleration / grid.voxel
-    samples = Samples(
-        grid.to_voxels(points),
-        frame.velocity / grid.voxel,
-        errors,
-        accelerations,
+def _frames_behind(number: int) -> range:
+    """Return the frames from which a field is fitted, whichever others are asked for."""
+    return range(max(number - number % BLOCK - LEAD_IN, 0), number + 1)
+
+
+def _to_middle(frame: Result, number: int) -> float:
+    """Return the seconds to when a frame's velocities hold: for a pair, between its exposures."""
+    is_pair = frame.settings.get("double_frame")
+    return float((0.5 - number % 2) * (frame.settings.get("dt") or 0)) if is_pair else 0.0
+
+
+def _samples(frame: Result, number: int) -> Samples:
+    assert frame.velocity is not None
+    points = frame.particles[:, :3] + _to_middle(frame, number) * frame.velocity
+    stated = frame.velocity_uncertainty, frame.uncertainty, np.ones_like(points)
+    return Samples(
+        points,
+        frame.velocity,
+        next(each for each in stated if each is not None),
+        frame.acceleration,
         frame.acceleration_uncertainty,
-    )
-    size = np.array(grid.size, float)
-    solids = None if is_solid is None else Solids(is_solid, size, settings.no_slip)
-    given = None if settings.viscosity is None else settings.viscosity / grid.voxel**2
-    flow = yield from fit_flow(samples, nodes, size, solids, given)
-    quality = dict(flow.quality)
-    if flow.pressure is None and flow.valid.any():
-        notes.append(_NO_PRESSURE())
-    elif given is None and flow.viscosity is not None:
-        quality["fitted_viscosity"] = flow.viscosity * grid.voxel**2
-        if not flow.viscosity and flow.viscous_share * _WATER / grid.voxel**2 > _NOTABLE_FORCE:
-            notes.append(_VISCOSITY_UNKNOWN())
-    if flow.is_seeded.any() and quality["valid_where_seeded"] < _LOW_VALID_SHARE:
-        notes.append(_FEW_VALID())
-    x, y, z = (grid.low[axis] + (at + 0.5) * grid.voxel for axis, at in enumerate(nodes.axes()))
-    u, v, w = np.ascontiguousarray(np.moveaxis(flow.vectors, -1, 0)) * grid.voxel
-    used = settings.model_dump(mode="json") | {
-        "spacing": nodes.spacing,
-        "dt": frame.settings.get("dt"),
-    }
-    return VelocityField(
-        x,
-        y,
-        z,
-        u,
-        v,
-        w,
-        flow.valid,
-        flow.errors * grid.voxel,
-        quality=quality,
-        findings=(
-            *flow.findings,
-            *notes,
-            *(f.taken_from("From its frame") for f in frame.findings),
-        ),
-        settings=used | {"frame": number, "tracking": frame.settings},
-        pressure=None if flow.pressure is None else flow.pressure * grid.voxel**2,
-        density=settings.density,
-        frame=number,
-        time=time,
+        frame.track,
+        None if frame.settings.get("double_frame") else frame.time,
     )
 
 
 def _digest(frame: Result) -> str:
-    digest = sha256(repr(frame.grid.model_dump()).encode())
+    digest = sha256(repr((frame.grid.model_dump(), frame.time)).encode())
     errors = frame.uncertainty, frame.velocity_uncertainty, frame.acceleration_uncertainty
-    for array in (frame.particles, frame.velocity, frame.acceleration, *errors):
+    for array in (frame.particles, frame.track, frame.velocity, frame.acceleration, *errors):
         digest.update(b"" if array is None else array.tobytes())
     return digest.hexdigest()
+
+
+def _checksum(parts: Sequence[str]) -> str:
+    return sha256(repr(parts).encode()).hexdigest()[:24]
