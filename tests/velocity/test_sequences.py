@@ -46,7 +46,7 @@ def followed(velocity, instants=8, solids=None, is_coupled=True):
 
 def test_earlier_instants_show_eddies_between_the_particles():
     def drifting(at, time):  # Beltrami cells obey Euler's equations.
-        return exact.abc(4 * (at - [2 * time, 0, 0])) + [2, 0, 0]
+        return exact.abc(4 * (at - [2 * time, 0, 0])) + np.array([2, 0, 0])
 
     truth = Exact(lambda at: drifting(at, 7))
     alone, coupled = (followed(drifting, is_coupled=each) for each in (False, True))
@@ -96,7 +96,7 @@ def test_a_cylinder_has_its_surface_pressure_and_its_lift():
     flow = Exact(velocity, acceleration, lambda at: -np.square(velocity(at)).sum(axis=1) / 2)
     angles, n = np.linspace(0, 2 * np.pi, 60, endpoint=False), np.arange(60)
     ring, m = radius * np.c_[np.cos(angles), np.sin(angles), 0 * angles], (n + 1) % 60
-    vertices = np.r_[ring - [0, 0, 80], ring + [0, 0, 80], [[0, 0, -80], [0, 0, 80]]] + MIDDLE
+    vertices = np.r_[ring - [0, 0, 80], ring - [0, 0, -80], [[0, 0, -80], [0, 0, 80]]] + MIDDLE
     sides = [
         (n, m, m + 60),
         (n, m + 60, n + 60),

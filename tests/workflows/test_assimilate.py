@@ -9,6 +9,9 @@ import tomogui
 from tests.velocity import exact
 from tests.velocity.flows import node_positions, particle_frames, rms_error, write_frames
 from tests.velocity.tracked import VORTEX, write_tracked
+from tomogui.formats.solids_file import read_solids, write_solids
+from tomogui.solids.base import Solids
+from tomogui.solids.plane import Plane
 
 FIRST = "velocity_000000.h5"
 
@@ -163,3 +166,26 @@ def test_frames_without_tracks_are_sent_to_the_fit_for_pairs(command, tmp_path, 
     assert command("velocity", frames, "--dt", 1, "--out", out, "--incompressible").code == 0
     field = tomogui.load_velocity(out / FIRST)
     assert rms_error(field) < 0.04 and field.valid.mean() > 0.97 and not field.warnings
+
+
+def test_a_field_is_the_same_whichever_frames_are_asked_for(tmp_path, out):
+    tracks = write_tracked(tmp_path / "tracks", frames=3, count=100)
+    tomogui.assimilate(tracks, out)
+    tomogui.assimilate(tracks, tmp_path / "last", "2:3")
+    whole, last = (
+        tomogui.load_velocity(each / "velocity_000002.h5") for each in (out, tmp_path / "last")
+    )
+    np.testing.assert_array_equal([whole.u, whole.pressure], [last.u, last.pressure])
+    assert whole.settings["spacing"] == 8, "0.4 of the particles' distance"
+
+
+def test_solids_travel_with_the_tracks_and_give_their_surface(tmp_path, out):
+    tracks = write_tracked(tmp_path / "tracks", exact.FLOWS["channel"], noise=0.2)
+    walls = Solids(tuple(Plane(np.array([0, -1.5 * s, 0]), np.array([0, s, 0])) for s in (1, -1)))
+    write_solids(tracks, walls)
+    viscosity = exact.VISCOSITY * 0.05**2 / 0.002
+    tomogui.assimilate(tracks, out, viscosity=viscosity)
+    surface, shear = tomogui.load_velocity(out / FIRST).surface, 6 / 30 / 0.002
+    assert surface.shear_rate.mean(axis=0) == pytest.approx([shear, 0, 0], abs=0.03 * shear)
+    assert surface.force[:, 0] == pytest.approx(viscosity * shear * 5 * 3, rel=0.1)
+    assert read_solids(out).digest() == walls.digest()

@@ -35,8 +35,9 @@ class Surface:
         The pressure's level is unknown, so that it counts from its mean on each solid. That
         changes nothing on a closed surface.
         """
-        columns = self.points, self.normals, self.areas, self.solid, self.shear_rate
-        points, normals, areas, solid, shear = (each[is_measured] for each in columns)
+        columns = self.points, self.normals, self.areas, self.shear_rate
+        points, normals, areas, shear = (each[is_measured] for each in columns)
+        solid = self.solid[is_measured]
         sums = areas * (solid == np.arange(len(viscosities))[:, None])
         share = sums.sum(axis=1) / (np.bincount(self.solid, self.areas, len(sums)) + 1e-300)
         if self.pressure is None:
