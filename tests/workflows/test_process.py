@@ -148,7 +148,9 @@ def test_a_recording_is_tracked_if_its_frames_follow_each_other(tmp_path, order,
     for frame, seed in enumerate(order):
         for source, target in zip(*(scenes[n].frame_files(frame) for n in (seed, 0)), strict=True):
             source.replace(target)
-    done = process(scenes[0].path, tmp_path / "out", 1, self_calibrate=False, fit_box=False)
+    # So small a box cannot tell friction from pressure.
+    options = {"self_calibrate": False, "fit_box": False, "viscosity": 0}
+    done = process(scenes[0].path, tmp_path / "out", 1, **options)
     assert done.verdicts[3].text.startswith(said)
     assert (tomogui.load_result(done.folder / "frames/frame_000002.h5").track is None) == any(order)
     field = tomogui.load_velocity(done.folder / "fields/velocity_000001.h5")
