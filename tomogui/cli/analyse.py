@@ -72,7 +72,9 @@ def probe(
     segment: Annotated[
         int | None, typer.Option(metavar="N", help="The instants in a segment of the spectrum.")
     ] = None,
-    of: Annotated[str, typer.Option(metavar="point|flux|circulation", help="What.")] = "point",
+    of: Annotated[
+        str, typer.Option(metavar="point|flux|circulation|force", help="What.")
+    ] = "point",
     normal: Annotated[
         str | None, typer.Option(metavar="X,Y,Z", help="Of the plane or the loop. Default: 1,0,0.")
     ] = None,
@@ -83,7 +85,7 @@ def probe(
     font_size: FontSize = None,
     settings: Assignments = None,
 ) -> None:
-    """The fields' values at a point against time, or a flux, a circulation or their spectrum."""
+    """The fields' values at a point against time, or a flux or a force; or the spectrum."""
     from tomogui.workflows.analysis.probes import probing
     from tomogui.workflows.analysis.settings import ProbeSettings
 

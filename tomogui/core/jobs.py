@@ -63,3 +63,8 @@ def relayed(
                 result: T = end.value
                 return result
             yield change(step)
+
+
+def shown_as(job: Job[T], step: Step) -> Job[T]:
+    """Run a job as one unit of a larger one, whose `step` stands for each of its own."""
+    return relayed(job, lambda _: step)

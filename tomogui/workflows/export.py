@@ -1,13 +1,12 @@
 """Converting results for other programs."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
 from tomogui.batch.recipes import result_files
 from tomogui.core.errors import TomoguiError, suggestion
-from tomogui.core.jobs import Job, Step, finish
+from tomogui.core.jobs import Job, Step, finish, shown_as
 from tomogui.core.result import Result
 from tomogui.formats import frame_file, optical_files, velocity_file
 from tomogui.formats.atomic import atomic_path
@@ -19,6 +18,7 @@ from tomogui.formats.export.content import (
     velocity_content,
 )
 from tomogui.formats.export.matlab import write_matlab
+from tomogui.formats.export.surface import exporting_surface
 from tomogui.formats.export.text import write_csv, write_tecplot
 from tomogui.formats.export.tiff import write_tiff
 from tomogui.formats.export.tracks_binary import write_tracks_matlab, write_vtp
@@ -87,8 +87,7 @@ def exporting(source: Source, out: Path, pairs: bool = False) -> Job[list[Path]]
     if pairs and suffix in _LATTICE_WRITERS:
         raise TomoguiError(f"{out}: cannot hold scattered pairs. Use .csv, .dat or .mat.")
     if not (isinstance(source, Path) and source.is_dir()):
-        yield from _export_one(source, out, pairs)
-        return [out]
+        return (yield from _export_one(source, out, pairs))
     series = {stem: result_files(source, stem) for stem in ("frame", "velocity")}
     is_mixed = all(series.values())
     targets = {
@@ -101,11 +100,11 @@ def exporting(source: Source, out: Path, pairs: bool = False) -> Job[list[Path]]
             f"{source}: holds no frame_000000.h5 or velocity_000000.h5, ... "
             "Give a result file, or a folder of them."
         )
+    written = []
     for done, (path, target) in enumerate(targets.items()):
-        with closing(_export_one(path, target, pairs)) as steps:
-            for _ in steps:
-                yield Step(f"Exporting {path.name}", done, len(targets))
-    return list(targets.values())
+        step = Step(f"Exporting {path.name}", done, len(targets))
+        written += yield from shown_as(_export_one(path, target, pairs), step)
+    return written
 
 
 def exporting_tracks(
@@ -212,7 +211,7 @@ def export(
     )
 
 
-def _export_one(source: Source, out: Path, pairs: bool) -> Job[None]:
+def _export_one(source: Source, out: Path, pairs: bool) -> Job[list[Path]]:
     result, suffix = _load(source) if isinstance(source, Path) else source, out.suffix.lower()
     if isinstance(source, Path) and source.resolve() == out.resolve():
         raise TomoguiError(f"{out}: is the file to export. Give the copy another name.")
@@ -221,13 +220,16 @@ def _export_one(source: Source, out: Path, pairs: bool) -> Job[None]:
         raise TomoguiError(f"{name} holds no pairs of particles. Choose the velocity of one pair.")
     if isinstance(result, OpticalResult) and suffix == ".csv":
         write_medium(out, result.extinction)  # The grid that `optical simulate` reads.
-        return
+        return [out]
     content = _content(result, pairs)
     with atomic_path(out) as temporary:
         if content.lattice and suffix in _LATTICE_WRITERS:
             yield from _LATTICE_WRITERS[suffix](content.lattice, temporary)
         else:
             yield from _OTHER_WRITERS[suffix](content, temporary)
+    if isinstance(result, VelocityField) and not pairs:
+        return [out, *(yield from exporting_surface(result, out))]
+    return [out]
 
 
 def _content(result: Exportable, pairs: bool) -> Content:

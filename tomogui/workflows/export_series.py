@@ -1,15 +1,15 @@
 """A folder of fields as one series in time: for ParaView, or as NetCDF."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from pathlib import Path
 
 from tomogui.core.errors import TomoguiError
-from tomogui.core.jobs import Job, Step
+from tomogui.core.jobs import Job, Step, shown_as
 from tomogui.formats.atomic import atomic_path
 from tomogui.formats.export.content import velocity_content
 from tomogui.formats.export.netcdf import write_netcdf
 from tomogui.formats.export.pvd import write_pvd
+from tomogui.formats.export.surface import exporting_surface
 from tomogui.formats.export.vti import write_vti
 from tomogui.workflows.analysis.sources import Fields
 
@@ -32,9 +32,9 @@ def exporting_series(source: object, out: Path, frames: str | Sequence[int]) -> 
         path = out.parent / f"{out.stem}_files" / f"{out.stem}_{number:06d}.vti"
         lattice = velocity_content(field).lattice
         assert lattice
-        with atomic_path(path) as temporary, closing(write_vti(lattice, temporary)) as steps:
-            for _ in steps:
-                yield Step("Exporting", len(instants), len(fields))
-        instants.append([path])
+        step = Step("Exporting", len(instants), len(fields))
+        with atomic_path(path) as temporary:
+            yield from shown_as(write_vti(lattice, temporary), step)
+        instants.append([path, *(yield from exporting_surface(field, path))])
     write_pvd(zip(fields.clock()[0], instants, strict=True), out)
     return [out, *(path for parts in instants for path in parts)]

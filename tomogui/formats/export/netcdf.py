@@ -3,20 +3,22 @@
 from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tomogui.core.arrays import Array
 from tomogui.core.jobs import Job, Step
 from tomogui.core.version import __version__
-from tomogui.formats.export.content import ascii_unit
+from tomogui.formats.export.content import Content, ascii_unit
+from tomogui.formats.export.surface import surface_points
 from tomogui.formats.hdf5 import write_hdf5
 from tomogui.velocity.field import VelocityField
 
 
 def series_variables(field: VelocityField) -> dict[str, dict[str, str]]:
     """Return the attributes of what a series holds: what was measured, and nothing derived."""
-    names = ("u", "v", "w", "pressure", "uncertainty", *field.statistics)
+    names = ("u", "v", "w", "pressure", "uncertainty", "pressure_uncertainty", *field.statistics)
     described = {name: field.describe(name) for name in names if name in field.quantities()}
     described["valid"] = "The vector was measured, and not filled in", ""
     return {
@@ -50,3 +52,23 @@ def write_netcdf(
             for name in variables:
                 values = field.valid.astype(np.int8) if name == "valid" else field.quantity(name)
                 file[name][index] = values
+            _append_surface(file, field, index)
+
+
+def _append_surface(file: Any, field: VelocityField, index: int) -> None:
+    """The points differ from field to field, so they follow one another, each with its instant."""
+    if not (points := surface_points(field)):
+        return
+    if "surface" not in file.groups:
+        file.create_group("surface").dimensions["point"] = None
+    group, table = file["surface"], Content("", None, points)
+    start = group.dimensions["point"].size
+    group.resize_dimension("point", start + len(points.rows))
+    columns = [*next(table.column_blocks()), np.full(len(points.rows), file["time"][index])]
+    units = table.units() | {"instant": file["time"].attrs["units"]}
+    for (name, unit), values in zip(units.items(), columns, strict=True):
+        name = f"point_{name}" if name in "xyz" else name  # x, y and z are the nodes'.
+        if name not in group.variables:
+            made = group.create_variable(name, ("point",), float, fillvalue=np.nan, chunks=(4096,))
+            made.attrs["units"] = ascii_unit(unit) or "1"
+        group[name][start:] = values

@@ -45,13 +45,13 @@ class LayerPanel(QWidget):
                 self._layer("vectors", "Vectors", self._form("vector_count", "vector_scale")),
                 self._layer("plane", "Cutting plane", *plane),
                 labelled("Field's colour", self.color, "Of all layers but the tracks."),
-                self._form("color_range", "less_mean"),
+                self._form("color_range", "less_mean", "solids"),
                 spacing=9,
             )
         )
         tracks = self._form("track_color", "track_range", "trail", "most_tracks")
         self.look = Fold(
-            "Look", self._form("solids", "color_map", "background", "thickness", "axes", "legend")
+            "Look", self._form("color_map", "background", "thickness", "axes", "legend")
         )
         self.setLayout(
             column(self._layer("tracks", "Tracks", tracks), self._field, self.look, spacing=9)

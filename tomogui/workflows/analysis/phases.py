@@ -9,7 +9,7 @@ from tomogui.analysis.pod import phases_of_pair
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.findings import Finding, FindingKind
-from tomogui.core.jobs import Job, Step, finish, relayed
+from tomogui.core.jobs import Job, Step, finish, shown_as
 from tomogui.formats.frame_file import read_summary
 from tomogui.tracking.statistics import default_spacing
 from tomogui.velocity.field import VelocityField
@@ -63,7 +63,7 @@ def averaging_phases(
             else _averaging(Fields({number: fields.paths[number] for number in own}))
         )
         step = Step("Averaging the phases", part, settings.count)
-        mean = yield from relayed(job, lambda _, step=step: step)  # type: ignore[misc]
+        mean = yield from shown_as(job, step)
         phase = part / settings.count
         means.append(
             replace(

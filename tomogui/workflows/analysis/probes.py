@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tomogui.analysis import probes
+from tomogui.analysis.surfaces import loads_on
 from tomogui.analysis.table import Plot
 from tomogui.analysis.time_series import TimeSeries
 from tomogui.core.arrays import Doubles
@@ -14,6 +15,7 @@ from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.findings import FindingKind, Place
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.formats.solids_file import read_solids
+from tomogui.formats.velocity_file import read_surface
 from tomogui.solids.plane import Plane
 from tomogui.workflows.analysis.settings import ProbeSettings
 from tomogui.workflows.analysis.sources import Fields, Folder, Frames, run_name
@@ -21,6 +23,11 @@ from tomogui.workflows.analysis.sources import Fields, Folder, Frames, run_name
 GAPS = FindingKind("probe_gaps", "The fields are not valid there in {share:.0%} of the instants.")
 PARTIAL_FLUX = FindingKind(
     "partial_flux", "The flux is that through {share:.0%} of the section: the rest is never valid."
+)
+PARTIAL_LOAD = FindingKind(
+    "partial_load",
+    "The loads are those on the measured part of the solid, at times only {share:.0%} of its area "
+    "within the box.",
 )
 
 Signals = dict[str, tuple[str, dict[str, Doubles]]]
@@ -45,6 +52,8 @@ def time_series(
 def probing(folder: Path, frames: Frames, settings: ProbeSettings) -> Job[TimeSeries]:
     """The job of `probe`."""
     fields = Fields.in_folder(folder, frames)
+    if settings.of == "force":
+        return (yield from _loads(fields, settings))
     low, high = probes.corners_of(fields.first)
     at = np.array(settings.at or (low + high) / 2)
     place = f"({', '.join(f'{each:.4g}' for each in at)}) mm"
@@ -81,7 +90,8 @@ def probe(folder: Folder, at: Any = None, frames: Frames = "", **settings: Any) 
         "A:B" for the fields A to B-1, or a list. The default is all.
     **settings
         `of="flux"` for the flux (mm³/s) through the plane with that `normal`, or through a disc of
-        that `radius`; `of="circulation"` for the circulation (mm²/s) round that disc.
+        that `radius`; `of="circulation"` for the circulation (mm²/s) round that disc;
+        `of="force"` for `force_x`, … on a `solid`, and `moment_x`, … about `at` or the origin.
 
     Returns
     -------
@@ -110,6 +120,36 @@ def _values(fields: Fields, at: Doubles) -> Job[Signals]:
     if np.isfinite(rows[:, 3]).any():
         signals["pressure"] = fields.first.describe("pressure")[1], {"pressure": rows[:, 3]}
     return signals
+
+
+def _loads(fields: Fields, settings: ProbeSettings) -> Job[TimeSeries]:
+    solid, rows = settings.solid - 1, np.full((len(fields), 2, 3), np.nan)
+    units, shares = [], []
+    for index, path in enumerate(fields.paths.values()):
+        yield Step("Reading the loads", index, len(fields))
+        surface = read_surface(path)[0]
+        loads = loads_on(surface, fields.first.density).values()
+        if surface and loads and surface.measured_share[solid : solid + 1].any():
+            units, rows[index] = (
+                [each.unit for each in loads],
+                [each.values[solid] for each in loads],
+            )
+            shares.append(surface.measured_share[solid])
+    if not shares:
+        raise TomoguiError(
+            f"of: these fields hold no force on a solid {settings.solid}. That needs [[solids]] in "
+            "the experiment, and a pressure from `tomogui assimilate`.",
+            "of",
+        )
+    rows[:, 1] -= np.cross(settings.at or (0, 0, 0), rows[:, 0])
+    signals: Signals = {
+        name: (unit, {f"{name}_{axis}": each for axis, each in zip("xyz", own.T, strict=True)})
+        for name, unit, own in zip(("force", "moment"), units, rows.swapaxes(0, 1), strict=True)
+    }
+    series = time_series(fields, signals, f"On solid {settings.solid}", settings.dt)
+    found = [PARTIAL_LOAD(share=min(shares))] * bool(min(shares) < 0.95)
+    summary = {"measured_share": float(np.mean(shares))}
+    return replace(series, summary=summary, findings=(*found, *series.findings))
 
 
 def _circulation(fields: Fields, plane: Plane, radius: float) -> Job[Signals]:

@@ -75,16 +75,20 @@ class ProfileSettings(Region):
 class ProbeSettings(Settings):
     """A time series of the fields."""
 
-    at: Point | None = setting(None, "The place. By default the fields' middle.", unit="mm")
-    of: Literal["point", "flux", "circulation"] = setting(
+    at: Point | None = setting(
+        None, "The place. By default the fields' middle; for a moment, the origin.", unit="mm"
+    )
+    of: Literal["point", "flux", "circulation", "force"] = setting(
         "point",
-        "The values at the place, the flux through a plane there, or the circulation round it.",
+        "The values at the place, the flux through a plane there, or the circulation round it; or "
+        "the force on a solid, with its moment about the place.",
         title="Measure",
     )
     normal: Direction = setting((1, 0, 0), "The normal of the plane, or of the loop.")
     radius: float | None = setting(
         None, "The loop's radius. For a flux, that of a disc in place of all.", unit="mm", gt=0
     )
+    solid: int = setting(1, "Which solid bears the force, from 1.", ge=1, advanced=True)
     dt: float | None = setting(
         None,
         "The time from one field's number to the next, in place of what the files say.",

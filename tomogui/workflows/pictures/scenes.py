@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from tomogui.analysis.probes import node_spacing
+from tomogui.analysis.surfaces import surface_quantities
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
@@ -12,8 +14,9 @@ from tomogui.formats.frame_file import read_particles
 from tomogui.rendering import shapes
 from tomogui.rendering.scene import DIVERGING, ColorScale, Facets, Scene, Tubes
 from tomogui.rendering.viewpoint import radius_of
+from tomogui.solids.plane import Plane
 from tomogui.velocity.field import QUANTITIES, VelocityField
-from tomogui.workflows.pictures.bodies import drawn_triangles, facets_of
+from tomogui.workflows.pictures.bodies import drawn_triangles, facets_of, values_on
 from tomogui.workflows.pictures.results import FlowResults, Trails
 from tomogui.workflows.pictures.settings import PictureSettings
 
@@ -159,7 +162,26 @@ class SceneMaker:
         self, field: VelocityField | None, box: Doubles, s: PictureSettings
     ) -> dict[str, Layer]:
         triangles = self._kept("solids", box, lambda _: drawn_triangles(self.results.solids, box))
-        return {"solids": (facets_of(triangles) if len(triangles) else None, "")}
+        are_walls = all(isinstance(each, Plane) and not each.slip for each in self.results.solids)
+        name, known = s.solids or ("shear" if are_walls else "pressure"), {}
+        if field and field.surface and len(field.surface.points):
+            known = surface_quantities(field)
+        if name == "shear":
+            name = "shear_stress" if "shear_stress" in known else "shear_rate"
+        layers: dict[str, Layer] = {}
+        if name in known and field and field.surface:
+            unit, values = known[name]
+            values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
+            colors = values_on(triangles, field.surface, values, 2 * node_spacing(field))
+            ends = self._kept(
+                ("solids", name), values, lambda each: usual_range(each, name in SIGNED)
+            )
+            label = f"{name.replace('_', ' ').capitalize()} on the solid ({unit})"
+            scale = ColorScale(DIVERGING if name in SIGNED else "viridis", *ends, label)
+            is_measured = np.isfinite(colors).all(axis=1)
+            layers["measured"] = facets_of(triangles[is_measured], colors[is_measured], scale), ""
+            triangles = triangles[~is_measured]
+        return layers | {"solids": (facets_of(triangles), "")}
 
     def _field_layers(
         self, field: VelocityField, box: Doubles, s: PictureSettings, has_tracks: bool

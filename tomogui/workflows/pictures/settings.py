@@ -62,7 +62,10 @@ class PictureSettings(Settings):
         "none", "The axis across which a coloured plane cuts the field.", title="Cutting plane"
     )
     plane_position: float = setting(0.5, "Its place, as a share of the field's side.", ge=0, le=1)
-    solids: Literal["none", "plain"] = setting("plain", "Draw the walls and bodies.")
+    solids: Literal["none", "plain", "pressure", "shear"] | None = setting(
+        None,
+        "What colours the walls and bodies. By default the shear on walls, and else the pressure.",
+    )
     color: str = setting(
         "speed", "The quantity that colours the field's layers.", title="Colour by"
     )

@@ -14,6 +14,7 @@ from tomogui.core.arrays import Array, Doubles
 from tomogui.core.grid import Grid
 from tomogui.core.result import Result
 from tomogui.velocity.field import VelocityField
+from tomogui.velocity.surface import Surface
 
 _POINTS = ("measured_position",)
 _VECTORS = ("velocity", "acceleration")
@@ -98,6 +99,9 @@ class RigidMotion:
             smooth = ndimage.map_coordinates(values[tuple(nearest)], places, mode="nearest")
             return np.where(is_known, smooth, np.nan).reshape(nodes.shape[:3])
 
+        def deviations(values: Doubles | None) -> Doubles | None:
+            return None if values is None else resampled(values).clip(0)
+
         vectors = np.stack([resampled(each) for each in (field.u, field.v, field.w)], axis=-1)
         u, v, w = np.moveaxis(self.vectors(vectors), -1, 0)
         return replace(
@@ -110,6 +114,21 @@ class RigidMotion:
             w=w,
             valid=np.isfinite(u),
             pressure=None if field.pressure is None else resampled(field.pressure),
-            uncertainty=None if field.uncertainty is None else resampled(field.uncertainty).clip(0),
+            uncertainty=deviations(field.uncertainty),
+            pressure_uncertainty=deviations(field.pressure_uncertainty),
+            surface=field.surface and self._surface(field.surface),
             pairs=np.c_[self.points(field.pairs[:, :3]), self.vectors(field.pairs[:, 3:])],
         )
+
+    def _surface(self, surface: Surface) -> Surface:
+        moved = replace(
+            surface,
+            points=self.points(surface.points),
+            normals=self.vectors(surface.normals),
+            shear_rate=self.vectors(surface.shear_rate),
+        )
+        if surface.force is None or surface.moment is None:
+            return moved
+        force = self.vectors(surface.force)
+        moment = self.vectors(surface.moment) + np.cross(self.translation, force)
+        return replace(moved, force=force, moment=moment)
