@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import trimesh
 from scipy.spatial.transform import Rotation
-from tomogui.velocity.surface import Surface
 
 import tomogui
 from tests.analysis.known import waves, write_fields
@@ -14,6 +13,7 @@ from tomogui.core.jobs import finish
 from tomogui.formats.solids_file import write_solids
 from tomogui.solids.base import Solids
 from tomogui.solids.mesh import Mesh
+from tomogui.velocity.surface import Surface
 from tomogui.workflows.pictures.results import FlowResults
 from tomogui.workflows.pictures.scenes import SceneMaker
 from tomogui.workflows.pictures.settings import PictureSettings

@@ -45,7 +45,7 @@ def values_on(triangles: Array, surface: Surface, values: Array, reach: float) -
     tree = KDTree(np.c_[surface.points, 0.75 * reach * surface.normals])
     corners = np.c_[triangles.reshape(-1, 3), np.repeat(normals, 3, axis=0)]
     distances, rows = tree.query(corners, 4, distance_upper_bound=reach)
-    weights = 1 / (distances**2 + (reach / 8) ** 2)
+    weights = 1 / (np.asarray(distances) ** 2 + (reach / 8) ** 2)
     with np.errstate(invalid="ignore"):
         means = (weights * np.append(values, 0)[rows]).sum(axis=1) / weights.sum(axis=1)
     return np.asarray(means.reshape(-1, 3))

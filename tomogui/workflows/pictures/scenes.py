@@ -163,7 +163,8 @@ class SceneMaker:
     ) -> dict[str, Layer]:
         triangles = self._kept("solids", box, lambda _: drawn_triangles(self.results.solids, box))
         are_walls = all(isinstance(each, Plane) and not each.slip for each in self.results.solids)
-        name, known = s.solids or ("shear" if are_walls else "pressure"), {}
+        name: str = s.solids or ("shear" if are_walls else "pressure")
+        known = {}
         if field and field.surface and len(field.surface.points):
             known = surface_quantities(field)
         if name == "shear":
