@@ -4,7 +4,6 @@ Only processes that this module started are killed, and the scheduler listens on
 """
 
 import json
-import os
 import random
 import shutil
 import subprocess
@@ -72,8 +71,8 @@ class Subject:
         return subprocess.Popen(call, stdout=subprocess.DEVNULL, stderr=errors)
 
     def files(self) -> set[str]:
-        """Return the names in the output folder, hidden ones too."""
-        return set(os.listdir(self.out)) if self.out.is_dir() else set()  # noqa: PTH208
+        """Return the names of the results in the output folder, whole or not."""
+        return {path.name for path in self.out.glob("*.h5*")}
 
     def audit(self, tally: Tally) -> None:
         """Check that every finished file is still there, untouched, and that each is right."""
@@ -93,7 +92,7 @@ class Subject:
             _kill(process)
         self.audit(tally)
         tally.wrong += len(self.expected.keys() - self.files())
-        tally.left_over += len(self.files() - {path.name for path in self.reference.iterdir()})
+        tally.left_over += len({path.name for path in self.out.glob("*")} - self.expected.keys())
         tally.completed += 1
         self.clear()
 

@@ -99,6 +99,9 @@ def test_no_decision_depends_on_wording_and_no_kind_stands_twice():
                 readers.append(f"{path.relative_to(package).as_posix()}: {ast.unparse(node)}")
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "FindingKind":
                 kinds += [each.value for each in node.args[:1] if isinstance(each, ast.Constant)]
-    # This one only keeps a message from naming its file twice.
-    assert readers == ["formats/text.py: str(error).startswith(f'{path}: ')"]
+    # These only keep a message from naming its file, or its place, twice.
+    assert sorted(readers) == [
+        "formats/text.py: str(error).startswith(f'{path}: ')",
+        "workflows/process/places.py: '{place}' in finding.kind.wording",
+    ]
     assert sorted(kinds) == sorted(set(kinds))

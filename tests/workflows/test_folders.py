@@ -4,7 +4,9 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from threading import Barrier
 from types import SimpleNamespace
 
 import h5py
@@ -13,6 +15,7 @@ import pytest
 import tomogui
 from tests.tracking.scenes import images, record, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
+from tomogui.batch.claims import claimed
 from tomogui.batch.driver import run_series
 from tomogui.batch.series import Outcome, OutcomeStep, ResultStep, RunSettings, Series
 from tomogui.core.jobs import finish
@@ -99,6 +102,22 @@ def test_a_second_command_is_refused_unless_it_takes_another_range(original, tmp
         assert tomogui.reconstruct_batch(experiment, tmp_path, "3:5").summary() == "2 written"
         assert finish(job).summary() == "3 written"
     assert not list(tmp_path.glob(".*"))
+
+
+def test_of_two_commands_that_start_together_one_goes_on(tmp_path):
+    start, end = Barrier(2), Barrier(2)
+
+    def claim(_):
+        start.wait(10)
+        try:
+            with claimed(tmp_path, "frame", [0], {}):
+                return end.wait(10) >= 0
+        except tomogui.TomoguiError:
+            return end.wait(10) < 0
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all(sorted(pool.map(claim, range(2))) == [False, True] for _ in range(5))
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_killed_command_holds_nothing(scene):

@@ -174,3 +174,11 @@ def test_the_experiments_dt_serves_and_the_frames_doubts_are_inherited(command, 
     (field,) = fields_of(out)
     assert rms_error(field, dt=0.5) < 0.08 and "250 ms apart" in field.warnings[0]
     assert field.warnings[1:] == ("From its frames: The cameras disagree.",)
+
+
+def test_a_pair_s_dt_is_compared_with_its_pulses(command, tmp_path, out):
+    instants = [Instant(n, clock_interval=5, pulse_separation=0.25) for n in (0, 1)]
+    frames = write_timed(tmp_path / "frames", particle_frames(density=0.3), instants)
+    assert (
+        "250 ms apart" in command("velocity", frames, "--dt", 1, "--double-frame", "--out", out).err
+    )

@@ -19,9 +19,8 @@ from filelock import FileLock, Timeout
 from tomogui.batch.recipes import Recipe, recipe_change
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
-from tomogui.formats.atomic import write_text
 
-_CLAIMS = ".claim-*.json"
+_CLAIMS = ".claim-*.lock"
 _ATTEMPTS, _LONGEST_PAUSE = 5, 0.1  # seconds
 
 FOLDER_IN_USE = FindingKind(
@@ -37,10 +36,13 @@ def claimed(folder: Path, stem: str, numbers: Sequence[int], recipe: Recipe) -> 
     """Own some files of an output folder. Others may own other numbers of the same recipe."""
     claim = {"stem": stem, "numbers": list(numbers), "recipe": dict(recipe)}
     with output_folder(folder):
+        what = "results"
         for attempt in range(_ATTEMPTS):
             # Two commands that start together see each other. Both step back; one returns first.
             time.sleep(random.SystemRandom().uniform(0, _LONGEST_PAUSE) * bool(attempt))
             with _announced(folder, claim) as own:
+                if own is None:
+                    continue
                 conflicts = (_conflict(claim, other) for other in _live_claims(folder, own))
                 if not (what := next(filter(None, conflicts), "")):
                     yield
@@ -75,26 +77,31 @@ def output_folder(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _announced(folder: Path, claim: dict[str, Any]) -> Iterator[Path]:
-    path = folder / f".claim-{uuid4().hex}.json"
+def _announced(folder: Path, claim: dict[str, Any]) -> Iterator[Path | None]:
+    """Yield the claim's lock file, or None if another command took it for a void one meanwhile."""
+    path = folder / f".claim-{uuid4().hex}.lock"
     with ExitStack() as stack:
         stack.callback(_remove, path)
-        # A file system without locks must still take results.
-        with suppress(NotImplementedError, OSError):
+        try:
             stack.enter_context(_lock_of(path))
-            write_text(path, json.dumps(claim))
-        yield path
+            is_intact = path.exists()
+            path.with_suffix(".json").write_text(json.dumps(claim), encoding="ascii")
+        except Timeout:
+            is_intact = False
+        except (NotImplementedError, OSError):  # A file system without locks must still serve.
+            is_intact = True
+        yield path if is_intact else None
 
 
 def _live_claims(folder: Path, own: Path) -> Iterator[dict[str, Any]]:
     for path in set(folder.glob(_CLAIMS)) - {own}:
-        with suppress(NotImplementedError, OSError, ValueError):  # It has ended meanwhile.
+        # One without a description has just ended, or has yet to look and will find this one.
+        with suppress(NotImplementedError, OSError, ValueError):
             try:
                 with _lock_of(path):
-                    pass
-                _remove(path)
+                    _remove(path)
             except Timeout:
-                yield json.loads(path.read_bytes())
+                yield json.loads(path.with_suffix(".json").read_bytes())
 
 
 def _conflict(own: dict[str, Any], other: dict[str, Any]) -> str:
@@ -107,10 +114,10 @@ def _conflict(own: dict[str, Any], other: dict[str, Any]) -> str:
 
 def _lock_of(claim: Path) -> FileLock:
     # The window may cancel a job from another thread than the one that began it.
-    return FileLock(claim.with_suffix(".lock"), timeout=0, thread_local=False)
+    return FileLock(claim, timeout=0, thread_local=False)
 
 
 def _remove(claim: Path) -> None:
-    for path in (claim, claim.with_suffix(".lock")):
+    for path in (claim.with_suffix(".json"), claim):
         with suppress(OSError):
             path.unlink()

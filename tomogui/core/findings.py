@@ -138,6 +138,8 @@ class Finding:
     def from_json(stored: Mapping[str, Any]) -> "Finding":
         """Return a stored finding. It keeps its sentence, since its kind may be gone by now."""
         literal = str(stored["sentence"]).replace("{", "{{").replace("}", "}}")
+        if stored["place"]:  # It must follow when findings are merged.
+            literal = literal.replace(str(Place.between(*stored["place"])), "{place}")
         if stored["severity"] not in _SEVERITIES:
             raise ValueError("one of its findings has an unknown severity")
         finding = FindingKind(str(stored["kind"]), literal, stored["severity"])(

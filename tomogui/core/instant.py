@@ -1,6 +1,6 @@
 """When a frame was recorded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -18,3 +18,5 @@ class Instant:
     """The next frame is a copy of this one. Most likely, but not surely, this is the true one."""
     clock_interval: float | None = None
     """Seconds in one interval by the camera's own time stamps, where it has them."""
+    pulse_separation: float | None = field(default=None, compare=False, repr=False)
+    """Seconds between a double frame's two pulses, where the files state it."""

@@ -100,6 +100,7 @@ class Experiment:
             repeats_previous=any(each.is_repeat(frame) for each in self.sequences),
             repeated_by_next=any(each.is_repeat(frame + 1) for each in self.sequences),
             clock_interval=self.timing.clock_interval,
+            pulse_separation=self.timing.pulse_separation,
         )
 
     def read_frame(self, frame: int) -> list[Array]:

@@ -192,5 +192,7 @@ def _instant(stored: Mapping[str, Any]) -> Instant | None:
     if not stored:
         return None
     repeats, is_repeated = (bool(stored.get(k)) for k in ("repeats_previous", "repeated_by_next"))
-    seconds = stored.get("clock_interval")
-    return Instant(float(stored["intervals"]), repeats, is_repeated, seconds and float(seconds))
+    clock, pulses = (
+        stored.get(k) and float(stored[k]) for k in ("clock_interval", "pulse_separation")
+    )
+    return Instant(float(stored["intervals"]), repeats, is_repeated, clock, pulses)

@@ -81,7 +81,7 @@ def pair_timing(
         )
     if second.repeated_by_next:
         notes.append(COPIED_BY_NEXT(frames=[other], copy=other + 1))
-    clock = first.clock_interval
-    if clock and not double_frame and abs(dt / clock - 1) > _CLOCK_TOLERANCE:
+    clock = first.pulse_separation if double_frame else first.clock_interval
+    if clock and abs(dt / clock - 1) > _CLOCK_TOLERANCE:
         notes.append(DT_AGAINST_CLOCK(dt=format_duration(dt), stamped=format_duration(clock)))
     return PairTiming(steps * dt, True, tuple(notes))

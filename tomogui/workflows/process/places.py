@@ -17,7 +17,8 @@ _EDGES = [(a, b) for a, b in combinations(range(8), 2) if (a ^ b).bit_count() ==
 
 def with_place(finding: Finding) -> str:
     """Return a finding's message, and the box that holds it in all its frames."""
-    return f"{finding.message} Outlined: {finding.place}." if finding.place else finding.message
+    is_named = finding.place is None or "{place}" in finding.kind.wording
+    return finding.message if is_named else f"{finding.message} Outlined: {finding.place}."
 
 
 def with_places(scene: Scene, verdicts: Iterable[StageVerdict]) -> Scene:
