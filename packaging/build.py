@@ -13,7 +13,7 @@ import sys
 import tarfile
 from pathlib import Path
 
-from contents import needed_packages
+from contents import needed_c_library, needed_packages
 from environment import ROOT, prepare_environment
 from system_libraries import provide_qt_libraries, provide_tools
 
@@ -70,7 +70,7 @@ def debian_package(program: Path) -> Path:
         version=VERSION,
         architecture=architecture,
         kibibytes=sum(path.lstat().st_size for path in tree.rglob("*")) // 1024,
-        depends=", ".join([f"libc6 (>= {platform.libc_ver()[1]})", *needed_packages(program)]),
+        depends=", ".join([f"libc6 (>= {needed_c_library(program)})", *needed_packages(program)]),
     )
     (tree / "DEBIAN").mkdir()
     (tree / "DEBIAN/control").write_text(control)

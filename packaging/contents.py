@@ -83,7 +83,7 @@ def own_bytecode(folder: Path) -> list[Entry]:
 
 
 def opencv_holds_gpl_code() -> bool:
-    """Tell whether OpenCV's wheel brings an FFmpeg with GPL codecs, as those for macOS have."""
+    """Tell whether OpenCV's wheel brings an FFmpeg with GPL codecs, as on macOS before 5.1."""
     files = distribution("opencv-python-headless").files or ()
     return any(GPL_LIBRARY.match(file.name) for file in files)
 
@@ -112,11 +112,25 @@ def wanted(entries: Iterable[Entry]) -> list[Entry]:
     return [entry for entry in entries if is_wanted(entry[0], entry[1])]
 
 
+def needed_c_library(program: Path) -> str:
+    """Return the oldest release of glibc that has all that `program` links to."""
+    releases = re.findall(r"\bGLIBC_(\d+)\.(\d+)", _headers(program))
+    return "{}.{}".format(*max((int(major), int(minor)) for major, minor in releases))
+
+
+def _libraries(program: Path) -> list[Path]:
+    return [path for path in program.rglob("*.so*") if path.is_file()]
+
+
+def _headers(program: Path) -> str:
+    call = ["objdump", "-p", str(program / "tomogui"), *map(str, _libraries(program))]
+    return subprocess.run(call, capture_output=True, text=True).stdout
+
+
 def needed_packages(program: Path) -> list[str]:
     """Return the Debian packages of all libraries that `program` links to and does not hold."""
-    files = [path for path in program.rglob("*.so*") if path.is_file()]
-    headers = subprocess.run(["objdump", "-p", *files], capture_output=True, text=True).stdout
-    linked = set(re.findall(r"NEEDED\s+(\S+)", headers)) - {path.name for path in files}
+    linked = set(re.findall(r"NEEDED\s+(\S+)", _headers(program)))
+    linked -= {path.name for path in _libraries(program)}
     linked = {name for name in linked if not _C_LIBRARY.match(name)}
     if unknown := linked - set(_DEBIAN_PACKAGES):
         raise SystemExit(

@@ -17,6 +17,7 @@ from environment import ROOT, create_environment, python_of
 from system_libraries import provide_qt_libraries
 
 FOLDER = ROOT / ".venv-lowest"
+OLDEST_LINUX = "x86_64-manylinux_2_28"  # RHEL 8
 USERS_EXTRAS = ("cluster", "tables")
 
 
@@ -44,12 +45,14 @@ def install() -> str:
     subprocess.run([*pip, "uv>=0.5"], check=True)
     uv = [python, "-m", "uv", "--quiet", "pip"]
     os.environ.setdefault("UV_HTTP_TIMEOUT", "300")
-    # The lowest release may have no wheel for this Python, and nothing may need a compiler.
-    resolve = ["compile", "-", "--resolution", "lowest-direct", "--only-binary", ":all:"]
-    resolved = subprocess.check_output(
-        [*uv, *resolve, "--python", python], input="\n".join(claims()), text=True
-    )
-    pins = direct_pins(resolved, claims())
+
+    def resolved(*options: str) -> str:
+        # A release may have no wheel for this Python, and nothing may need a compiler.
+        call = [*uv, "compile", "-", "--only-binary", ":all:", "--python", python, *options]
+        return subprocess.check_output(call, input="\n".join(claims()), text=True)
+
+    resolved("--python-platform", OLDEST_LINUX)  # fails if pip could not install there
+    pins = direct_pins(resolved("--resolution", "lowest-direct"), claims())
     print("Lowest versions:", *pins, flush=True)
     (FOLDER / "pins.txt").write_text("\n".join(pins), encoding="utf-8")
     options = ["--python", python, "--constraint", f"{FOLDER.name}/pins.txt", "--compile-bytecode"]

@@ -1,6 +1,7 @@
 # PyInstaller's recipe for the program's folder. `python packaging/build.py` runs it.
 # ruff: noqa: F821 - PyInstaller defines the names that are not imported
 
+import platform
 import sys
 from pathlib import Path
 
@@ -58,5 +59,8 @@ if sys.platform == "darwin":
         icon=str(work / "tomogui.icns"),
         bundle_identifier="org.tomogui.tomogui",
         version=__version__,
-        info_plist={"NSHighResolutionCapable": True},
+        info_plist={
+            "NSHighResolutionCapable": True,
+            "LSMinimumSystemVersion": platform.mac_ver()[0].partition(".")[0] + ".0",
+        },
     )

@@ -5,6 +5,7 @@ import math
 import os
 import pwd
 import signal
+import struct
 import subprocess
 import sys
 import time
@@ -131,6 +132,35 @@ def use_every_library(user: User) -> None:
     (user.home / "medium.csv").write_text("1,1,1,1\n1,1.2,1,1\n1,1,1,1\n1,1,1,1\n")
     user.run("optical simulate medium.csv --out light.h5")
     user.run("optical reconstruct light.h5 --out medium.h5 --solver diffuse-tikhonov")
+
+
+def use_every_format(user: User) -> None:
+    """After `track_to_pressure`: write a profile, NetCDF and a film, and read films and bodies."""
+    user.run("profile tracks --along z --out profile.pdf")
+    user.run("export fitted fitted.nc")
+    user.run("picture tracks --set size=160,120 --out film.mp4")
+    # One frame of 64 × 48 words, in LZ4 without any match: 15 + 24 · 255 + 9 literal bytes.
+    block = b"\xf0" + b"\xff" * 24 + b"\x09" + bytes(range(256)) * 24
+    header = struct.pack("<4h4i", 0, 20, -4, 0, 64, 48, 1, 1).ljust(256, b"\0")
+    (user.home / "packed.im7").write_bytes(header + struct.pack("<q", len(block)) + block)
+    corners = ["0 0 0", "0.5 0 0", "0 0.5 0", "0 0 0.5"]
+    facets = (
+        "facet normal 0 0 0\nouter loop\n"
+        + "".join(f"vertex {corners[int(corner)]}\n" for corner in face)
+        + "endloop\nendfacet\n"
+        for face in ("021", "013", "032", "123")
+    )
+    (user.home / "body.stl").write_text(f"solid body\n{''.join(facets)}endsolid body\n")
+    for images in ("film.mp4", "packed.im7"):
+        cameras = (
+            f'[[cameras]]\ncalibration = "scene/cam{number}.toml"\nimages = "{images}"\n'
+            "sensor_offset = [0, 0]\n"
+            for number in (1, 2)
+        )
+        box = "[volume]\nx = [-1, 1]\ny = [-1, 1]\nz = [-0.7, 0.7]\nvoxel = 0.05\n"
+        solids = '[[solids]]\nmesh = "body.stl"\n'
+        (user.home / "formats.toml").write_text(box + solids + "".join(cameras))
+        user.run("check formats.toml")
 
 
 def open_the_window(user: User) -> None:

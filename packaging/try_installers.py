@@ -23,6 +23,8 @@ def try_archive(folder: Path) -> None:
     trial.reconstruct_a_scene(user, ships_kernels=_has_shipped_processor())
     trial.run_a_batch(user)
     trial.use_every_library(user)
+    trial.track_to_pressure(user)
+    trial.use_every_format(user)
     trial.open_the_window(user)
 
 

@@ -31,12 +31,14 @@ def try_python(base: str, folder: Path) -> None:
     _expect_data(python, folder)
     trial.reconstruct_a_scene(user)
     trial.track_to_pressure(user)
+    trial.use_every_format(user)
 
     subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", folder, _URL], check=True)
     subprocess.run([*pip, "uninstall", "--yes", "tomogui"], check=True)
     subprocess.run([*pip, "install", *folder.glob("*.whl")], check=True)
     _expect_data(python, folder)
     trial.track_to_pressure(user)
+    trial.use_every_format(user)
     trial.open_the_window(user)
 
 

@@ -40,12 +40,18 @@ jobs:
       matrix:
         include:
           # The Linux packages run on the C library that they were built with, and on newer ones.
-          - { os: ubuntu-22.04, program: build/frozen/tomogui/tomogui }
+          - { os: ubuntu-24.04, container: "ubuntu:22.04", program: build/frozen/tomogui/tomogui }
           - { os: windows-2022, program: build/frozen/tomogui/tomogui.exe }
           - { os: macos-15, program: build/frozen/tomogui.app/Contents/MacOS/tomogui }
     runs-on: ${{ matrix.os }}
+    container: ${{ matrix.container }}
     timeout-minutes: 60
     steps:
+      - name: Install what Python needs of a bare system
+        if: matrix.container
+        run: |
+          apt-get update
+          apt-get install -y --no-install-recommends ca-certificates libexpat1 libsqlite3-0
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
@@ -58,7 +64,7 @@ jobs:
           ${{ matrix.program }} reconstruct build/scene/experiment.toml --out build/results --workers 2
       - uses: actions/upload-artifact@v4
         with:
-          name: tomogui-${{ matrix.os }}
+          name: tomogui-${{ runner.os }}
           path: dist/
           compression-level: 0
           if-no-files-found: error
