@@ -47,7 +47,16 @@ def freeze() -> Path:
     places = ["--workpath", WORK / "pyinstaller", "--distpath", WORK / "frozen"]
     options = ["--noconfirm", "--clean", "--log-level", "WARN"]
     _run(python, "-m", "PyInstaller", *options, *places, RECIPES / "tomogui.spec")
-    return WORK / "frozen" / "tomogui"
+    program = WORK / "frozen" / "tomogui"
+    if sys.platform == "linux":
+        strip_python(program)
+    return program
+
+
+def strip_python(program: Path) -> None:
+    """Drop Python's debug information. A wheel's libraries are patched, and may not survive it."""
+    own = [*program.glob("_internal/libpython*"), *program.glob("_internal/*/lib-dynload/*.so")]
+    _run("strip", "--strip-debug", *own)
 
 
 def debian_package(program: Path) -> Path:
@@ -76,7 +85,7 @@ def debian_package(program: Path) -> Path:
     (tree / "DEBIAN/control").write_text(control)
     package = DIST / f"tomogui_{VERSION}_{architecture}.deb"
     # zstd is several times faster, but makes the package a tenth larger.
-    _run("dpkg-deb", "--root-owner-group", "-Zxz", "-z2", "--build", tree, package)
+    _run("dpkg-deb", "--root-owner-group", "-Zxz", "-z3", "--build", tree, package)
     if package.stat().st_size > MAX_DEB_BYTES:
         sys.exit(f"{package} is over {MAX_DEB_BYTES / 1e6:.0f} MB. See packaging/contents.py.")
     return package

@@ -26,7 +26,9 @@ EXCLUDED_MODULES = [
     *(f"imagecodecs._{name}" for name in ("sperr", "sz3", "ultrahdr", "zfp")),
 ]
 
-GPL_LIBRARY = re.compile(r"(lib)?(x264|x265|xvidcore|postproc|rubberband|vidstab)\b")
+GPL_LIBRARY = re.compile(
+    r"(lib)?(x264|x265|xvidcore|postproc|rubberband|vidstab)\b.*\.(so|dylib|dll)\b"
+)
 """Parts of FFmpeg that a wheel may carry without stating their licence."""
 
 # All under the LGPL. Qt's wheel also has modules under the GPL alone, so this lists what stays.

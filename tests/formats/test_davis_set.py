@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from tests.formats import samples
-from tomogui import TomoguiError, read_image
-from tomogui.experiment.project_tables import draft_sequence
+from tests.recordings import record, stamped
+from tomogui import TomoguiError, import_experiment, load_experiment, read_image
+from tomogui.experiment.project_tables import assign_images, draft_sequence
 from tomogui.formats.images import open_recording
 
 PAIRS = np.random.default_rng(0).integers(0, 256, (3, 2, 6, 8))
@@ -35,6 +36,17 @@ def test_pages_choose_a_camera_in_every_buffer(tmp_path, name):
         sequence = draft_sequence({"images": name, "pages": pages}, 0, tmp_path)
         frames = [sequence.read(frame) for frame in range(len(sequence.frames))]
         assert np.array_equal(frames, np.concatenate(stream))
+
+
+def test_one_recording_is_shared_out_among_the_cameras(tmp_path):
+    record(tmp_path, [])
+    streams = [np.array([[stamped(camera, n)] for n in range(2)]) for camera in range(3)]
+    samples.davis_set(path := tmp_path / "run.set", streams)
+    files = [tmp_path / f"cam{number}.toml" for number in (1, 2, 3)]
+    experiment = load_experiment(import_experiment(files, tmp_path / "new.toml", images=[path]))
+    assert [tuple(image[0, :2]) for image in experiment.read_frame(1)] == [(0, 1), (1, 1), (2, 1)]
+    dropped = assign_images([{}] * 3, 0, [tmp_path / "run"])
+    assert [table["pages"] for table in dropped] == [[0], [1], [2]]
 
 
 def test_a_set_of_im7_files_stands_for_them(tmp_path):

@@ -65,4 +65,5 @@ def test_the_gpl_is_refused_unless_there_is_a_choice(licence, refused):
 @pytest.mark.skipif(sys.platform == "darwin", reason="OpenCV's older wheels there hold GPL code")
 def test_films_bring_no_gpl_code():
     assert GPL_LIBRARY.match("libx264-3d1f6fe9.so.165") and GPL_LIBRARY.match("libx265.215.dylib")
+    assert not GPL_LIBRARY.match("postproc.py")  # a module of numba
     assert not opencv_holds_gpl_code()

@@ -15,8 +15,10 @@ from tomogui.core.limits import MAX_CAMERAS
 from tomogui.experiment.framing import framed_camera
 from tomogui.experiment.image_sequence import ImageSequence, blaming
 from tomogui.experiment.projects import Project, read_project
+from tomogui.experiment.rig_files import camera_pages
 from tomogui.experiment.settings import Framing, Source
 from tomogui.formats.calibration import dlt, proptv
+from tomogui.formats.images import davis_set
 from tomogui.formats.paths import (
     camera_folders,
     camera_patterns,
@@ -111,6 +113,14 @@ def assign_images(tables: Sequence[Tables], index: int, paths: Sequence[Path]) -
     paths = in_natural_order(
         [path.absolute() for path in paths if not is_stray(path.name)] or list(paths)
     )
+    if len(paths) == 1 and davis_set.manifest_of(paths[0]):
+        pages = camera_pages(paths[0], len(tables)) if len(tables) > 1 else []
+        own = {at: {"pages": each} for at, each in enumerate(pages)} or {index: {}}
+        tables = [*tables, *[{}] * (index + 1 - len(tables))]
+        return [
+            each | {"images": str(paths[0])} | own[at] if at in own else each
+            for at, each in enumerate(tables)
+        ]
     if len(paths) == 1 and paths[0].is_dir():
         paths = camera_folders(paths[0])
         if len(paths) > 1 and len(tables) > 1 and len(paths) != len(tables):

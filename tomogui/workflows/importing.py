@@ -9,6 +9,7 @@ from tomogui.cameras.field_of_view import suggest_grid
 from tomogui.core.errors import TomoguiError, TomoguiWarning
 from tomogui.experiment.loading import load_experiment, save_tables
 from tomogui.experiment.project_tables import Tables, camera_files, draft_camera, project_tables
+from tomogui.experiment.rig_files import camera_pages
 from tomogui.formats.paths import (
     camera_folders,
     camera_patterns,
@@ -87,6 +88,8 @@ def _patterns(images: Sequence[str], count: int) -> Sequence[str | list[str]]:
     given = [images] if isinstance(images, str) else images
     paths = [resolve(str(each), Path.cwd()) for each in given]
     patterns: Sequence[str | list[str]] = [str(path) for path in paths]
+    if len(paths) == 1 and camera_pages(paths[0], count):
+        return [str(paths[0])] * count  # Loading shares DaVis's frames out.
     if len(paths) == 1:
         folders = camera_folders(paths[0]) if paths[0].is_dir() else []
         patterns = (
