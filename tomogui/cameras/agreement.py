@@ -34,7 +34,7 @@ _MOST_POINTS = 15_000
 _MOST_RAYS = 3000
 
 
-class Choice(NamedTuple):
+class ImageChoice(NamedTuple):
     """The images that a camera is tried with."""
 
     images: int
@@ -44,7 +44,7 @@ class Choice(NamedTuple):
     """Frames after the one that is examined."""
 
 
-Assignment = tuple[Choice, ...]
+Assignment = tuple[ImageChoice, ...]
 Pair = tuple[int, int]
 
 
@@ -88,7 +88,7 @@ class AgreementTest:
         self, cameras: Sequence[Camera], box: Doubles, peaks_at: Callable[[int], Peaks | None]
     ) -> None:
         self.cameras, self.box, self._peaks_at = cameras, box, cache(peaks_at)
-        self.as_given: Assignment = tuple(map(Choice, range(len(cameras))))
+        self.as_given: Assignment = tuple(map(ImageChoice, range(len(cameras))))
         self._points = cache(self._find_points)
         self.of_camera = cache(self._of_camera)
 
@@ -108,14 +108,14 @@ class AgreementTest:
         return Agreement(significance, max(disparities), scatter)
 
     def _of_camera(
-        self, pair: Pair, chosen: tuple[Choice, Choice], camera: int, choice: Choice
+        self, pair: Pair, chosen: tuple[ImageChoice, ImageChoice], camera: int, choice: ImageChoice
     ) -> Agreement:
         peaks = self._peaks(camera, choice)
         if peaks is None or not len(points := self._points(pair, chosen)[0]):
             return Agreement()
         return _crowding(around(self.cameras[camera].project(points), peaks, _REACH)[2])
 
-    def _of_two(self, pair: Pair, chosen: tuple[Choice, Choice]) -> Agreement:
+    def _of_two(self, pair: Pair, chosen: tuple[ImageChoice, ImageChoice]) -> Agreement:
         first, second = map(self._peaks, pair, chosen)
         if first is None or second is None:
             return Agreement()
@@ -124,7 +124,7 @@ class AgreementTest:
         curves = self.cameras[pair[1]].project(rays.knots)
         return _crowding(beside(curves, second[: int(share * len(second))], _REACH)[3][:, None])
 
-    def _peaks(self, camera: int, choice: Choice) -> Doubles | None:
+    def _peaks(self, camera: int, choice: ImageChoice) -> Doubles | None:
         size = self.cameras[choice.images].size
         assert size is not None
         if choice.orientation.of_size(size) != self.cameras[camera].size:
@@ -134,7 +134,9 @@ class AgreementTest:
             return None
         return choice.orientation.of_pixels(frame[choice.images], size)
 
-    def _find_points(self, pair: Pair, chosen: tuple[Choice, Choice]) -> tuple[Doubles, float]:
+    def _find_points(
+        self, pair: Pair, chosen: tuple[ImageChoice, ImageChoice]
+    ) -> tuple[Doubles, float]:
         """Return the candidate points of two cameras, and their mean epipolar distance."""
         first, second = map(self._peaks, pair, chosen)
         if first is None or second is None:

@@ -14,7 +14,7 @@ from tomogui.cameras.agreement import (
     Agreement,
     AgreementTest,
     Assignment,
-    Choice,
+    ImageChoice,
     Pair,
 )
 from tomogui.cameras.refinement.matching import partners
@@ -88,7 +88,7 @@ def mends(test: AgreementTest, new: Assignment, old: Assignment, pair: Pair | No
 
 def changed_cameras(assignment: Assignment) -> list[int]:
     """Return the cameras that do not keep their images as they are."""
-    return [camera for camera, choice in enumerate(assignment) if choice != Choice(camera)]
+    return [camera for camera, choice in enumerate(assignment) if choice != ImageChoice(camera)]
 
 
 def has_offsets(assignment: Assignment) -> bool:
@@ -145,11 +145,11 @@ def _candidates(
             yield pairs[0], _completed(test, pairs[0], (chosen[0], chosen[1]))
         for pair, (one, other) in product(pairs[1:4], combinations(range(len(given)), 2)):
             swap = {one: other, other: one}
-            yield pair, tuple(Choice(swap.get(camera, camera)) for camera in range(len(given)))
+            yield pair, tuple(ImageChoice(swap.get(camera, camera)) for camera in range(len(given)))
 
 
 def _of_two_cameras(only_offsets: bool) -> Iterator[Assignment]:
-    first, second = Choice(0), Choice(1)
+    first, second = ImageChoice(0), ImageChoice(1)
     for offset in range(-MOST_OFFSET, MOST_OFFSET + 1):
         yield first, second._replace(offset=offset)
     if not only_offsets:
@@ -159,11 +159,11 @@ def _of_two_cameras(only_offsets: bool) -> Iterator[Assignment]:
             yield first, second._replace(orientation=orientation)
 
 
-def _best_choice(test: AgreementTest, pair: Pair, camera: int) -> Choice:
+def _best_choice(test: AgreementTest, pair: Pair, camera: int) -> ImageChoice:
     """Return the orientation or the frame in which a camera's own images fit a pair's points."""
-    own, chosen = Choice(camera), (Choice(pair[0]), Choice(pair[1]))
+    own, chosen = ImageChoice(camera), (ImageChoice(pair[0]), ImageChoice(pair[1]))
 
-    def score(choice: Choice) -> float:
+    def score(choice: ImageChoice) -> float:
         found = test.of_camera(pair, chosen, camera, choice)
         return (
             found.significance
@@ -188,7 +188,9 @@ def _best_choice(test: AgreementTest, pair: Pair, camera: int) -> Choice:
         best = better
 
 
-def _completed(test: AgreementTest, pair: Pair, chosen: tuple[Choice, Choice]) -> Assignment:
+def _completed(
+    test: AgreementTest, pair: Pair, chosen: tuple[ImageChoice, ImageChoice]
+) -> Assignment:
     """Give a pair the chosen images, and each other camera those that then fit it best."""
     taken = dict(zip(pair, chosen, strict=True))
     for camera in (camera for camera in range(len(test.cameras)) if camera not in pair):

@@ -98,7 +98,7 @@ class _Stream:
 
 
 @dataclass(frozen=True)
-class _Frame:
+class _BufferFrame:
     """One of each buffer's frames, and what DaVis does to it on reading."""
 
     stream: _Stream
@@ -176,7 +176,7 @@ def _stream(node: "Element", folder: Path) -> _Stream:
     return _Stream(index, frames, entries // span, size, coding, compression)
 
 
-def _frame(root: "Element", folder: Path, number: int, stream: _Stream) -> _Frame:
+def _frame(root: "Element", folder: Path, number: int, stream: _Stream) -> _BufferFrame:
     def prefixes(tag: str, key: Callable[["Element"], str]) -> dict[str, str]:
         nodes = (node for node in root.iter(tag) if number in _frames_of(node))
         return {key(node): node.get("FilePrefix", "") for node in nodes}
@@ -197,4 +197,4 @@ def _frame(root: "Element", folder: Path, number: int, stream: _Stream) -> _Fram
         scales = parse_xml(read_text(resolve(f"{prefix}.scales", folder), MAX_SETTINGS_BYTES))
         for node in scales.iter("ScaleI"):
             scale = float(node.get("Factor", 1)), float(node.get("Offset", 0))
-    return _Frame(stream, number, corrections, turns[0] if turns else Orientation(), scale)
+    return _BufferFrame(stream, number, corrections, turns[0] if turns else Orientation(), scale)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogui.cameras.agreement import AgreementTest, Assignment, Choice
+from tomogui.cameras.agreement import AgreementTest, Assignment, ImageChoice
 from tomogui.cameras.mixups import (
     MOST_OFFSET,
     Mixup,
@@ -215,7 +215,7 @@ def _as_finding(experiment: Experiment, mixup: Mixup, since: int | None) -> Find
 
 
 def _mended(
-    experiment: Experiment, tables: Sequence[dict[str, Any]], camera: int, choice: Choice
+    experiment: Experiment, tables: Sequence[dict[str, Any]], camera: int, choice: ImageChoice
 ) -> dict[str, Any]:
     """Return a camera's table with the chosen images, and all that belongs to those."""
     own = {key: value for key, value in tables[camera].items() if key not in Source.model_fields}
@@ -225,7 +225,7 @@ def _mended(
     return own | source | _changes(experiment, choice)
 
 
-def _changes(experiment: Experiment, choice: Choice) -> dict[str, Any]:
+def _changes(experiment: Experiment, choice: ImageChoice) -> dict[str, Any]:
     """Return the keys of the images' table that a choice sets anew."""
     sequence = experiment.sequences[choice.images]
     wanted = sequence.orientation.then(choice.orientation)._asdict()
