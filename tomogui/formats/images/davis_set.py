@@ -66,7 +66,7 @@ def manifest_of(path: Path) -> Path | None:
 
 
 @dataclass(frozen=True)
-class _Stream:
+class _ImageStream:
     """One or more of each buffer's frames: an index, and the files of pixels that it points to."""
 
     index: Path
@@ -101,7 +101,7 @@ class _Stream:
 class _BufferFrame:
     """One of each buffer's frames, and what DaVis does to it on reading."""
 
-    stream: _Stream
+    stream: _ImageStream
     number: int
     corrections: list[tuple[Path, int]]
     orientation: Orientation
@@ -155,7 +155,7 @@ def _frames_of(node: "Element") -> range:
     return range(first, min(last + 1, davis.MOST_FRAMES)) if first >= 0 else range(0)
 
 
-def _stream(node: "Element", folder: Path) -> _Stream:
+def _stream(node: "Element", folder: Path) -> _ImageStream:
     prefix, frames = node.get("FilePrefix", ""), _frames_of(node)
     index = resolve(f"{prefix}-0.ims", folder)
     if (name := node.get("Name", "Images")[:40]).upper() in ("MRAW", "GRAW", "CINE"):
@@ -173,10 +173,10 @@ def _stream(node: "Element", folder: Path) -> _Stream:
     if span != len(frames) or not span:
         raise TomoguiError(f"{index.name} and {_MANIFEST} disagree on the number of frames.")
     size = checked_size((width, height))
-    return _Stream(index, frames, entries // span, size, coding, compression)
+    return _ImageStream(index, frames, entries // span, size, coding, compression)
 
 
-def _frame(root: "Element", folder: Path, number: int, stream: _Stream) -> _BufferFrame:
+def _frame(root: "Element", folder: Path, number: int, stream: _ImageStream) -> _BufferFrame:
     def prefixes(tag: str, key: Callable[["Element"], str]) -> dict[str, str]:
         nodes = (node for node in root.iter(tag) if number in _frames_of(node))
         return {key(node): node.get("FilePrefix", "") for node in nodes}
