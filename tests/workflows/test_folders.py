@@ -10,16 +10,18 @@ from threading import Barrier
 from types import SimpleNamespace
 
 import h5py
+import numpy as np
 import pytest
 
 import tomogui
-from tests.tracking.scenes import images, record, track
+from tests.tracking.scenes import images, record, results, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
 from tomogui.batch.claims import claimed
 from tomogui.batch.driver import run_series
 from tomogui.batch.series import Outcome, OutcomeStep, ResultStep, RunSettings, Series
 from tomogui.core.jobs import finish
 from tomogui.formats.optics_file import read_optics_file
+from tomogui.workflows.flow import track_series
 from tomogui.workflows.flow.tracking import tracking_batch
 from tomogui.workflows.reconstruction.batch import reconstruction_batch
 
@@ -57,10 +59,27 @@ def time_steps(folder):
 
 def test_an_interrupted_overwrite_leaves_no_mixture(scene):
     out, run = scene.parent / "out", RunSettings(overwrite=True)
-    with until_written(tracking_batch(tomogui.load_experiment(scene), out, 2.0, "", run)):
+    other = tomogui.load_experiment(scene).with_settings(images={"background": "minimum"})
+    with until_written(tracking_batch(other, out, 2.0, "", run)):
         assert time_steps(out) == [2]
-    assert not track(scene, dt=2.0).failed
+    assert not tomogui.track(other, out, 2.0).failed
     assert time_steps(out) == [2] * 8 and not list(out.glob("*.outdated"))
+
+
+def test_another_dt_is_given_without_tracking_even_if_that_is_interrupted(scene, monkeypatch):
+    out, anew = scene.parent / "out", scene.parent / "anew"
+    track(scene, anew, dt=0.25)
+    monkeypatch.delattr(track_series, "tracking_block")
+    job = tracking_batch(tomogui.load_experiment(scene), out, 0.25, "", RunSettings(overwrite=True))
+    with closing(job):
+        next(step for step in job if step.done == 2)
+        assert time_steps(out) == [0.25] * 2
+    assert not track(scene, dt=0.25).failed and not list(out.glob("*.outdated"))
+    for own, wanted in zip(results(out).values(), results(anew).values(), strict=True):
+        assert own.measured == pytest.approx(wanted.measured) and own.settings == wanted.settings
+        for name, value in vars(wanted).items():
+            if isinstance(value, float | np.ndarray):
+                np.testing.assert_allclose(getattr(own, name), value, err_msg=name)
 
 
 def test_two_ranges_cannot_have_two_time_steps_and_no_reader_takes_them(scene, tmp_path, command):
@@ -135,13 +154,18 @@ def test_a_killed_command_holds_nothing(scene):
     assert track(scene).summary() == "8 already finished" and not list(out.glob(".*"))
 
 
-def test_a_run_goes_on_after_a_part_and_after_the_recording_was_renamed(scene, tmp_path, command):
+def test_a_run_goes_on_after_a_part_a_renaming_and_a_new_dt(scene, tmp_path, command, monkeypatch):
     out = tmp_path / "run"
     assert command("run", scene, "--out", out, "--frames", "2:6", *PLAIN).code == 0
     renamed = scene.parent.rename(tmp_path / "renamed") / scene.name
     assert command("run", renamed, "--out", out, *PLAIN).code == 0
     assert len(list(out.glob("fields/*.h5"))) == 8
     assert tomogui.load_experiment(out / "processed.toml").frame_count == 8
+    slow = tomogui.load_velocity(out / "fields/velocity_000003.h5")
+    monkeypatch.delattr(track_series, "tracking_block")
+    assert command("run", renamed, "--out", out, *PLAIN, "--dt", 0.5, "--overwrite").code == 0
+    fast = tomogui.load_velocity(out / "fields/velocity_000003.h5")
+    assert np.nanstd(fast.u) == pytest.approx(2 * np.nanstd(slow.u), rel=0.02)
 
 
 @pytest.mark.parametrize("frame", [4, 7])

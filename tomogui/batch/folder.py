@@ -27,6 +27,7 @@ from tomogui.formats import optics_file, solids_file
 from tomogui.formats.atomic import remove_partial_files
 from tomogui.formats.hdf5 import DamagedFileError, file_version
 
+OUTDATED_SUFFIX = ".outdated"
 CHECKING = "Checking the finished files"
 _SHARED_FILES = {optics_file.NAME, solids_file.SOLIDS_FILE}
 
@@ -79,7 +80,7 @@ class ResultFolder:
             except DamagedFileError:
                 self._damaged.add(number)
             except SupersededError:
-                continue
+                self._check_recipe(number)
             except TomoguiError as error:
                 may_refresh = self._run.refresh and bool(read_recipe(path))
                 if not (self._run.overwrite or may_refresh):
@@ -123,7 +124,7 @@ class ResultFolder:
         else:
             outcome = self._series.save(number, result, path)
             with suppress(OSError):
-                _aside(path, "outdated").unlink()
+                path.with_name(path.name + OUTDATED_SUFFIX).unlink()
         return replace(outcome, findings=(note, *outcome.findings)) if note else outcome
 
     def lack_of_room(self, written: int, waiting: Collection[int]) -> list[Finding]:
@@ -155,14 +156,10 @@ class ResultFolder:
             self._has_other_recipe = True
 
 
-def _aside(path: Path, flaw: str) -> Path:
-    return path.with_name(f"{path.name}.{flaw}")
-
-
 def _set_aside(path: Path, flaw: str) -> Finding | None:
     """Rename a flawed file, if there is one, and return a note that says so."""
     try:
-        aside = path.replace(_aside(path, flaw))
+        aside = path.replace(path.with_name(f"{path.name}.{flaw}"))
     except FileNotFoundError:
         return None
     except OSError as error:

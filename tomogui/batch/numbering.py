@@ -20,15 +20,18 @@ def is_series_name(name: str) -> bool:
     return bool(_NAME.fullmatch(name))
 
 
-def series_files(folder: Path, stem: str) -> dict[int, Path]:
-    """Return a folder's files of one series, by rising number."""
+def series_files(folder: Path, stem: str, suffix: str = "") -> dict[int, Path]:
+    """Return a folder's files of one series by rising number; or those renamed with a `suffix`."""
     try:
-        matches = [_NAME.fullmatch(path.name) for path in folder.iterdir()]
+        names = [path.name for path in folder.iterdir() if path.name.endswith(suffix)]
     except OSError as error:
         raise TomoguiError(
             f"{folder}: {error.strerror}. Give the folder that holds {stem}_000000.h5, ..."
         ) from None
-    return dict(sorted((int(m[2]), folder / m[0]) for m in matches if m and m[1] == stem))
+    matches = (_NAME.fullmatch(name.removesuffix(suffix)) for name in names)
+    return dict(
+        sorted((int(m[2]), folder / (m[0] + suffix)) for m in matches if m and m[1] == stem)
+    )
 
 
 def parse_range(asked: str | Sequence[int], count: int, noun: str = "frame") -> Sequence[int]:

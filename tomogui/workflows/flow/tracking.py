@@ -12,6 +12,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.precompile import expect_jobs
 from tomogui.experiment.loading import Experiment, loaded
+from tomogui.workflows.flow.retiming import retiming
 from tomogui.workflows.flow.track_blocks import (
     FEWEST_FRAMES,
     blocks_of,
@@ -88,6 +89,7 @@ def tracking_batch(
     check_experiment(
         experiment, 0 if run.scheduler else min(run.workers, len(series.blocks(numbers)))
     )
+    yield from retiming(folder, series.recipe(), experiment.settings.dt, run.overwrite)
     return (yield from run_series(series, series.numbers, folder, run))
 
 

@@ -40,7 +40,8 @@ def planned_recording(
             found = read_optics_file(folder / NAME)
             is_within = all(0 <= frame < experiment.frame_count for frame in found.sample)
             is_allowed = not overwrite or file_version(folder / NAME) == __version__
-            if is_within and is_allowed and not origins.change_since(found.origin, *found.sample):
+            timeless = {**found.origin, "settings": found.origin.get("settings", {}) | {"dt": None}}
+            if is_within and is_allowed and not origins.change_since(timeless, *found.sample):
                 stored = found
     if stored and not overwrite:
         return stored
