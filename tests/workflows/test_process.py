@@ -173,7 +173,7 @@ PLAIN = {"self_calibrate": False, "fit_box": False}
 def test_double_frames_are_tracked_and_give_one_field_a_pair(tmp_path):
     experiment = record(tmp_path, frames=4, double_frame=True)
     done = process(experiment, tmp_path / "out", 1, viscosity="water", density="water", **PLAIN)
-    assert done.verdicts[3].text.startswith("Tracked")
+    assert done.verdicts[3].text.startswith("Tracked") and done.verdicts[4].level == "good"
     fields = [tomogui.load_velocity(path) for path in sorted(done.folder.glob("fields/v*"))]
     assert [field.frame for field in fields] == [0, 2] and fields[0].valid.mean() > 0.5
     assert (fields[0].settings["viscosity"], fields[0].density) == (1.004, 998.2)

@@ -50,6 +50,7 @@ SEPARATE = FindingKind(
 NO_ACCELERATIONS = FindingKind(
     "no_pressure",
     "Too few tracks have accelerations, as with double frames, so there is no pressure.",
+    "note",
 )
 NEEDS_VISCOSITY = FindingKind(
     "needs_viscosity",
