@@ -10,7 +10,7 @@ from tomogui.core.jobs import finish
 from tomogui.solids.base import Solids
 from tomogui.solids.mask import CellMask
 from tomogui.velocity.incompressible.flow import fit_flow
-from tomogui.velocity.incompressible.samples import Samples
+from tomogui.velocity.incompressible.samples import ParticleSamples
 from tomogui.velocity.nodes import VectorGrid
 
 SIZE = np.array([100.0, 100.0, 60.0])
@@ -116,7 +116,7 @@ def sampled(exact, points, noise=1.0, wrong=0.0, seed=0, pressure=True):
         wild = is_wrong * random.normal(0, 2, points.shape)
         return function(points - MIDDLE) + scale * (noise * random.normal(0, errors) + wild)
 
-    samples = Samples(points, measured(exact.velocity, 1), errors)
+    samples = ParticleSamples(points, measured(exact.velocity, 1), errors)
     if not (pressure and exact.acceleration):
         return samples
     accelerations = measured(exact.acceleration, 0.3)

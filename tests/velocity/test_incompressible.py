@@ -180,3 +180,19 @@ def test_a_paused_fit_leaves_blas_its_threads():
         next(job)
         assert threadpool_info()[: len(before)] == before
         job.close()
+
+
+def turbulent_jet(offsets):
+    """A jet along x whose shear layer, 3 mean distances out, has eddies finer than the seeding."""
+    height = offsets[..., 1:2]
+    eddies = np.random.default_rng(0).normal(size=height.shape) * np.sign(height) * [1, 0, 0]
+    eddies = eddies + np.abs(np.sign(height)) * np.roll(eddies, 1, axis=-1) * np.sign(height)
+    layer = np.exp(-np.square((np.abs(height) - 3) / 1.2))
+    return np.exp(-np.square(height / 2.5)) * [1, 0, 0] + 0.2 * layer * eddies
+
+
+@pytest.mark.parametrize("incompressible", [False, True])
+def test_a_well_paired_turbulent_jet_is_valid(incompressible):
+    frames = particle_frames(flow=lambda at: 0.2 * turbulent_jet(at - [10, 0, 5]), density=1.0)
+    field = tomogui.measure_velocity(*map(as_result, frames), 1, incompressible=incompressible)
+    assert field.quality["valid_where_seeded"] > 0.75 and not field.warnings

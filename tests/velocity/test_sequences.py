@@ -21,7 +21,7 @@ from tomogui.solids.mask import CellMask
 from tomogui.solids.mesh import Mesh
 from tomogui.solids.plane import Plane
 from tomogui.velocity.incompressible.flow import FlowFit
-from tomogui.velocity.incompressible.samples import Samples
+from tomogui.velocity.incompressible.samples import ParticleSamples
 from tomogui.velocity.nodes import VectorGrid
 
 NODES = VectorGrid.inside(SIZE, 5)
@@ -38,7 +38,9 @@ def followed(velocity, instants=8, solids=None, is_coupled=True):
         measured = velocity(points[rows], time) + random.normal(0, errors)
         when = time if is_coupled else None
         finish(
-            fit.advance(Samples(points[rows] + MIDDLE, measured, errors, None, None, rows, when))
+            fit.advance(
+                ParticleSamples(points[rows] + MIDDLE, measured, errors, None, None, rows, when)
+            )
         )
         points = points + velocity(points + velocity(points, time) / 2, time + 0.5)
     return finish(fit.flow())

@@ -213,12 +213,14 @@ def _incompressible(
 ) -> Job[tuple[_Estimate, dict[str, float], tuple[Finding, ...]]]:
     """Return the divergence-free fit to the pairs, its checks and its warnings."""
     from tomogui.velocity.incompressible.flow import fit_flow
-    from tomogui.velocity.incompressible.samples import Samples
+    from tomogui.velocity.incompressible.samples import ParticleSamples
 
     # Positions are less sure in depth, and for faint particles.
     by_axis = np.sqrt(np.median(pairs.samples[:, 4:], axis=0)) + 1e-3
     errors = by_axis / np.sqrt(np.maximum(pairs.samples[:, 3:4], 0.15))
-    flow = yield from fit_flow(Samples(pairs.cloud.points, pairs.samples[:, :3], errors), nodes)
+    flow = yield from fit_flow(
+        ParticleSamples(pairs.cloud.points, pairs.samples[:, :3], errors), nodes
+    )
     checks: dict[str, float] = {
         name: flow.quality[name]
         for name in ("outliers", "gain_of_divergence")

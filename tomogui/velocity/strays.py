@@ -7,7 +7,13 @@ from tomogui.core.arrays import Doubles, Flags
 from tomogui.core.jobs import Job
 from tomogui.velocity.correlation import Exposures
 from tomogui.velocity.pairing import Pairs
-from tomogui.velocity.unresolved import LARGEST_ERROR, have_allies, in_doubt, velocity_range
+from tomogui.velocity.unresolved import (
+    LARGEST_ERROR,
+    are_one_sided,
+    have_allies,
+    in_doubt,
+    velocity_range,
+)
 
 _LEAST_DEPARTURE, _USUAL_RESIDUALS = 0.5, 6.0  # voxels, and median residuals
 _REACH = 0.6  # mean distances within which a partner is sought
@@ -43,5 +49,5 @@ def unresolved_by_pairs(exposures: Exposures, pairs: Pairs, places: Doubles) -> 
     odd = sizes > max(least, LARGEST_ERROR * velocity_range(steps))
     odd &= sizes < _REACH * pairs.distance
     points, departures = (first + ends)[odd] / 2 / pairs.distance, departures[odd]
-    allied = have_allies(points, departures, len(steps))
+    allied = have_allies(points, departures, len(steps)) & are_one_sided(points, departures)
     return in_doubt(places / pairs.distance, points[allied], departures[allied])

@@ -138,7 +138,10 @@ def _forward(upper: Doubles, sides: Doubles) -> None:
     size = sides.shape[1]
     for first in range(0, len(sides), 3):
         a, b, c = sides[first], sides[first + 1], sides[first + 2]
-        for i in range(0, size, 3):
+        start = 0
+        while start < size and a[start] == 0 and b[start] == 0 and c[start] == 0:
+            start += 1
+        for i in range(start - start % 3, size, 3):
             p, q, r = upper[i], upper[i + 1], upper[i + 2]
             for side in (a, b, c):
                 side[i] /= p[i]
@@ -186,19 +189,20 @@ def leave_out(
 ) -> None:
     """Write (K⁻¹ y)ᵢ and B for the vectors that the chosen patches own."""
     sets = values.shape[1]
+    first = 3 * ((sets + 2) // 3)  # Sides go in threes, and leading zeros cost nothing.
     for patch in chosen:
         rows, points = patches.rows[patch], _points_of(patches, patch, 1 << 30)
         count, own = points.shape[1], 0
         for n in range(count):
             own += owners[rows[n]] == patch
-        sides, side = _right_sides(rows, count, values, 3 * own), sets
+        sides, side = _right_sides(rows, count, values, first - sets + 3 * own), first
         for n in range(count):
             if owners[rows[n]] == patch:
                 for axis in range(3):
                     sides[side + axis, 3 * n + axis] = 1.0
                 side += 3
         _forward(_factor(patches, patch, points, noise), sides)
-        side = sets
+        side = first
         for n in range(count):
             if owners[rows[n]] == patch:
                 for i in range(3):
@@ -242,7 +246,7 @@ def solve(
                 places[axis, n] = (1 - share) * boxes[patch, 0, axis] + share * boxes[
                     patch, 1, axis
                 ]
-        near = _points_of(patches, patch, _NEAREST)
+        near = _points_of(patches, patch, max(_NEAREST, 2 * count // 5))
         across = np.empty((3 * LATTICE**3, 3 * near.shape[1]))
         fill(places, near, patches.covariance, patches.factors[patch], across)
         whole = np.full(len(across), terms(0.0, patches.covariance, patches.factors[patch])[0])

@@ -22,15 +22,15 @@ from tomogui.velocity.incompressible.pressure import (
     balance_forces,
     fit_pressure,
 )
-from tomogui.velocity.incompressible.process import Layout
-from tomogui.velocity.incompressible.samples import Flow, Samples
-from tomogui.velocity.incompressible.tiles import Seeding
+from tomogui.velocity.incompressible.samples import Flow, ParticleSamples
+from tomogui.velocity.incompressible.tiles import Neighbourhoods
 from tomogui.velocity.incompressible.tuning import TUNING
 from tomogui.velocity.incompressible.velocity import Velocity, fit_velocity
 from tomogui.velocity.nodes import VectorGrid
 from tomogui.velocity.surface import Surface
 from tomogui.velocity.unresolved import LARGEST_ERROR, in_doubt, velocity_range
 
+_PRECISION = 3e-5  # of the velocities' range: what the fit reaches on exact data
 _NOTABLE_REGION = 0.02  # of the valid nodes
 
 COMPRESSIBLE = FindingKind(
@@ -81,7 +81,7 @@ class FlowFit:
         self._balance: Balance | None = None
         self._count = 0
 
-    def advance(self, samples: Samples) -> Job[None]:
+    def advance(self, samples: ParticleSamples) -> Job[None]:
         """Take in the next instant."""
         # The patches are too small for BLAS's threads, and run side by side instead.
         return relayed(self._advancing(samples), within=one_blas_thread)
@@ -90,13 +90,13 @@ class FlowFit:
         """Return the last instant's flow. It has no valid node if the particles were too few."""
         return relayed(self._evaluating(), within=one_blas_thread)
 
-    def _advancing(self, samples: Samples) -> Job[None]:
+    def _advancing(self, samples: ParticleSamples) -> Job[None]:
         yield Step("Fitting the velocity")
         samples = samples.part(np.isfinite(samples.velocities + samples.positions).all(axis=1))
         samples = samples.part(~self._solids.contains(samples.positions))
         self._count = len(samples.positions)
         if not self._setting and self._count >= TUNING.fewest_vectors:
-            distance = Seeding.of(samples.positions).distance
+            distance = Neighbourhoods.of(samples.positions).distance
             domain = Domain(self._nodes, self._solids, distance, self._count)
             self._setting = domain, Coupling(int(domain.concerns(samples.positions).sum()))
         if not self._setting:
@@ -138,7 +138,7 @@ class FlowFit:
 
 
 def fit_flow(
-    samples: Samples,
+    samples: ParticleSamples,
     nodes: VectorGrid,
     solids: Solids | None = None,
     viscosity: float | None = None,
@@ -159,7 +159,7 @@ def _forces(velocity: Velocity, domain: Domain) -> Forces | None:
     smooth = Spline.through(domain.lattice, snapshot.laplacian()).at(particles.points)[:, :3]
     poisson = np.concatenate([snapshot.pressure_gradient, snapshot.pressure[None]])
     return Forces(
-        Layout.of(particles, walls.conditions.without_sites(), TUNING.wall_context),
+        process.layout.of_particles(rows, TUNING.wall_context),
         samples.accelerations[rows],
         samples.acceleration_noise[rows],
         smooth + walls.laplacian(walls.beside(particles), len(rows)),
@@ -179,9 +179,15 @@ def _on_nodes(velocity: Velocity, domain: Domain) -> Job[Flow]:
     is_wrong, measured = process.trust <= 0.5, velocity.samples.velocities
     unresolved = unresolved_vectors(process, velocity.errors, velocity_range(measured[~is_wrong]))
     extent = velocity_range(measured[~is_wrong | unresolved])
+    variances += np.square(_PRECISION * extent)
     # A node that is as sure as a particle is valid even in a fluid at rest.
     largest = max((LARGEST_ERROR * extent) ** 2 / 3, float(np.median(process.noise)))
     valid = is_seeded & (variances <= largest)
+    # So is one in fine turbulence, unless the particles there are far easier to predict.
+    rough = np.flatnonzero(is_seeded & ~valid & (TUNING.stated_share**2 * variances <= 3 * largest))
+    seeding, squares = process.layout.seeding, np.square(velocity.errors).mean(axis=1) * ~is_wrong
+    around = seeding.around[seeding.tree.query(sites.points[rough])[1]]
+    valid[rough] = variances[rough] <= 10 * squares[around].mean(axis=1)
     odd = velocity.samples.positions[unresolved] / domain.distance, velocity.errors[unresolved]
     valid &= ~in_doubt(sites.points / domain.distance, *odd)
     # Far from the particles, more of them would not help.

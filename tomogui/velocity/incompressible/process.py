@@ -6,7 +6,7 @@ patch may have its own roughness.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from tomogui.velocity.incompressible import _patches
 from tomogui.velocity.incompressible._patches import Blend, Patches
 from tomogui.velocity.incompressible.covariance import Covariance
 from tomogui.velocity.incompressible.sites import Sites, Targets
-from tomogui.velocity.incompressible.tiles import Seeding, Tiles
+from tomogui.velocity.incompressible.tiles import Neighbourhoods, Tiles
 from tomogui.velocity.incompressible.tuning import TUNING
 
 _PATCHES_PER_STEP = 1024
@@ -55,7 +55,7 @@ class Layout(NamedTuple):
     """Where vectors are known: at particles, and then on walls."""
 
     sites: Sites
-    seeding: Seeding
+    seeding: Neighbourhoods
     tiles: Tiles
     conditions: Conditions
     source_rows: Array
@@ -64,9 +64,23 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, particles: Sites, conditions: Conditions, context: int) -> "Layout":
         """Tile the particles, for patches of up to `context` vectors."""
-        sites, seeding = particles.joined(conditions.sites), Seeding.of(particles.points)
+        sites, seeding = particles.joined(conditions.sites), Neighbourhoods.of(particles.points)
         tiles = Tiles.of(sites, seeding, context)
         return cls(sites, seeding, tiles, conditions, tiles.nearest(conditions.curved))
+
+    def of_particles(self, rows: Array, context: int) -> "Layout":
+        """Return the layout of some of the particles, without the sites on walls."""
+        numbers = np.full(len(self.sites.points) + 1, -1)
+        numbers[rows] = np.arange(len(rows))
+        kept, around = numbers[self.tiles.rows], numbers[self.seeding.around[rows]]
+        # The tiles serve again if each keeps most of its nearest sites.
+        if len(self.conditions.sites.points) or (kept[:, :context] >= 0).mean(axis=1).min() < 0.6:
+            return Layout.of(self.sites.part(rows), self.conditions.without_sites(), context)
+        kept = np.take_along_axis(kept, np.argsort(kept < 0, axis=1, kind="stable"), axis=1)
+        sites, around = self.sites.part(rows), np.where(around < 0, around[:, :1], around)
+        seeding = Neighbourhoods(sites.points, around, self.seeding.distances[rows])
+        tiles = replace(self.tiles, rows=kept, owners=self.tiles.owners[rows])
+        return self._replace(sites=sites, seeding=seeding, tiles=tiles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +117,11 @@ class Process:
         trusted. Both are NaN outside the given `tiles`.
         """
         patches, noise = self._patches(TUNING.context), self._noise_blocks()
+        # With a tile's own vectors last, leaving them out takes only the factor's last corner.
+        ranks = (
+            self.layout.tiles.owners[patches.rows] == np.arange(len(patches.rows))[:, None]
+        ) * 1
+        patches = _ordered(patches, np.where(patches.rows < 0, 2, ranks))
         pulls = np.full((self.count, *values.shape[1:]), np.nan)
         blocks = np.full((self.count, 3, 3), np.nan)
         known = self.layout.tiles.owners, noise, np.ascontiguousarray(values), pulls, blocks
@@ -125,8 +144,7 @@ class Process:
         """Fit `[site, set, axis]` values. One more set is the first without the `spared` sites."""
         patches = self._patches(context)
         is_late = (patches.rows < 0) if spared is None else np.r_[spared, True][patches.rows]
-        order = np.argsort(is_late, axis=1, kind="stable")
-        patches = patches._replace(rows=np.take_along_axis(patches.rows, order, axis=1))
+        patches = _ordered(patches, is_late)
         count, width = patches.rows.shape
         weights = np.zeros((count, values.shape[1] + 1, 3, width))
         variances = np.zeros((count, _patches.LATTICE**3))
@@ -143,11 +161,11 @@ class Process:
         return Field(self, patches, weights, variances, np.zeros(count))
 
     def _by_patch(self, factors: Doubles) -> Doubles:
-        """Return the geometric mean of the particles' factors, around each tile."""
+        """Return the mean of the particles' factors."""
         nearest = self.layout.tiles.rows[:, : 2 * TUNING.tile_vectors]
         is_particle = (nearest >= 0) & (nearest < self.count)
-        logs = np.log(factors)[np.where(is_particle, nearest, 0)] * is_particle
-        return np.asarray(np.exp(logs.sum(axis=1) / np.maximum(is_particle.sum(axis=1), 1)))
+        own = np.where(is_particle, factors[np.where(is_particle, nearest, 0)], 0)
+        return np.asarray((own.sum(axis=1) + 1e-9) / (is_particle.sum(axis=1) + 1e-9))
 
     def _patches(self, context: int) -> Patches:
         # Taking a calm patch as smoother than usual would gain little, and blur what it has missed.
@@ -212,6 +230,11 @@ class Field:
         values = np.zeros((len(self.weights), count, self.weights.shape[1] - 1))
         _patches.potentials(self.patches, self.weights, values)
         return values
+
+
+def _ordered(patches: Patches, ranks: Array) -> Patches:
+    order = np.argsort(ranks, axis=1, kind="stable")
+    return patches._replace(rows=np.take_along_axis(patches.rows, order, axis=1))
 
 
 def _in_steps(stage: str, patches: Array, work: Callable[[Array], None]) -> Job[None]:

@@ -11,7 +11,7 @@ from tomogui.velocity.surface import Surface
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class ParticleSamples:
     """The particles of one instant. Of the standard deviations, only the ratios count."""
 
     positions: Doubles
@@ -37,7 +37,7 @@ class Samples:
         known = self.acceleration_errors
         return self.velocity_errors if known is None else known
 
-    def part(self, rows: Any) -> "Samples":
+    def part(self, rows: Any) -> "ParticleSamples":
         """Return some of the particles."""
         arrays: dict[str, Any] = {
             name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)

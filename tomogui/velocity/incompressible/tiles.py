@@ -1,6 +1,7 @@
 """Space cut into tiles that hold equally many vectors, so that they follow the seeding."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,24 +16,29 @@ _SPARSEST = 4.0  # mean distances. A particle that is lonelier tells nothing of 
 
 
 @dataclass(frozen=True, eq=False)
-class Seeding:
+class Neighbourhoods:
     """Who is near whom, among some particles."""
 
-    tree: KDTree
+    points: Doubles
     around: Array
     """The rows of each particle's nearest, itself first."""
     distances: Doubles
     """The edge of the cube that holds one particle, around each."""
 
     @classmethod
-    def of(cls, points: Doubles) -> "Seeding":
+    def of(cls, points: Doubles) -> "Neighbourhoods":
         """Measure the seeding of at least two points."""
         tree, count = KDTree(points), min(_AROUND, len(points))
         gaps, around = map(np.asarray, tree.query(points, count))
         own = gaps[:, count // 2] * (BALL / (count // 2)) ** (1 / 3)
         local = np.sort(own[around], axis=1)[:, count * 2 // 5]
         usual = float(np.median(local)) or float(np.ptp(points)) or 1.0
-        return cls(tree, around, np.clip(local, usual / 100, _SPARSEST * usual))
+        return cls(points, around, np.clip(local, usual / 100, _SPARSEST * usual))
+
+    @cached_property
+    def tree(self) -> KDTree:
+        """Of the particles."""
+        return KDTree(self.points)
 
     @property
     def distance(self) -> float:
@@ -56,7 +62,7 @@ class Tiles:
     """The tile of each site, or −1 for those that are no particles."""
 
     @classmethod
-    def of(cls, sites: Sites, seeding: Seeding, context: int) -> "Tiles":
+    def of(cls, sites: Sites, seeding: Neighbourhoods, context: int) -> "Tiles":
         """Tile the particles, with which `sites` begins."""
         count = len(seeding.distances)
         boxes, order, starts = _split(sites.points[:count])

@@ -11,7 +11,7 @@ class Tuning:
     """Fewer cannot settle the covariance's four parameters."""
     tile_vectors: int = 14
     """In the tile of a patch, which is thus 2.4 mean distances wide."""
-    velocity_context: int = 96
+    velocity_context: int = 120
     """For a patch of velocity without a good forecast. The cost goes as the cube."""
     context: int = 40
     """The vectors for which any other patch is solved."""

@@ -16,7 +16,7 @@ from tomogui.velocity.incompressible.domain import Domain
 from tomogui.velocity.incompressible.forecast import Snapshot, Spline, weighted_sum
 from tomogui.velocity.incompressible.learning import Learnt, learn
 from tomogui.velocity.incompressible.process import Evaluated, Field, Layout
-from tomogui.velocity.incompressible.samples import Samples
+from tomogui.velocity.incompressible.samples import ParticleSamples
 from tomogui.velocity.incompressible.sites import Targets
 from tomogui.velocity.incompressible.tuning import TUNING
 
@@ -27,7 +27,7 @@ _LAYER_TURNS = 3
 class Velocity:
     """The fit of one instant, without the boundary layer."""
 
-    samples: Samples
+    samples: ParticleSamples
     learnt: Learnt
     """The test of the particles, from this instant alone."""
     errors: Doubles
@@ -52,12 +52,16 @@ class Velocity:
 
 
 def fit_velocity(
-    samples: Samples, domain: Domain, coupling: Coupling, before: Velocity | None
+    samples: ParticleSamples, domain: Domain, coupling: Coupling, before: Velocity | None
 ) -> Job[Velocity]:
     """Fit the next instant. The `coupling` and the domain's walls learn from it."""
     count, walls, tracks, time = len(samples.positions), domain.walls, samples.tracks, samples.time
     particles = domain.locate(samples.positions)
-    layout = Layout.of(particles, walls.conditions, TUNING.velocity_context)
+    # A good forecast holds what a small patch would miss. The next is likely to be as good.
+    left = before.gain_of_coupling**-2 if before and not domain.solids else 1.0
+    contexts = TUNING.context, TUNING.velocity_context
+    context = round(np.interp(left, (TUNING.good_forecast, 1), contexts))
+    layout = Layout.of(particles, walls.conditions, context)
     usual = np.median(samples.velocities, axis=0)
     measured = np.r_[samples.velocities, 0 * walls.sites.points] - usual
     walls.watch(particles, samples.velocities)
@@ -99,9 +103,6 @@ def fit_velocity(
             for each in (errors, alone)
         )
         process = replace(process, share=np.maximum(left, after / (without + 1e-300)))
-    # A good forecast holds what a small patch would miss.
-    contexts = TUNING.context, TUNING.velocity_context
-    context = round(np.interp(1 if domain.solids else left, (TUNING.good_forecast, 1), contexts))
     field = yield from process.solved((rest - weights @ expected)[:, None], context, judges)
     used = weighted_sum(forecasts, weights)
     constant = usual * (1 - weights.sum())

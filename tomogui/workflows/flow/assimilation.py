@@ -30,8 +30,8 @@ from tomogui.solids.mask import CellMask
 from tomogui.velocity.field import VelocityField
 from tomogui.velocity.fluid import VISCOSITIES
 from tomogui.velocity.incompressible.flow import FlowFit
-from tomogui.velocity.incompressible.samples import Flow, Samples
-from tomogui.velocity.incompressible.tiles import Seeding
+from tomogui.velocity.incompressible.samples import Flow, ParticleSamples
+from tomogui.velocity.incompressible.tiles import Neighbourhoods
 from tomogui.velocity.incompressible.tuning import TUNING
 from tomogui.velocity.measure import fine_nodes
 from tomogui.velocity.nodes import VectorGrid
@@ -233,7 +233,9 @@ def assimilation_batch(
     numbers = list(present) if is_all else parse_range(frames, max(present) + 1)
     typical = _first_seeded(list(present.values()))
     grid, points = typical.grid, typical.particles[:, :3]
-    distance = Seeding.of(points).distance if len(points) >= TUNING.fewest_vectors else np.inf
+    distance = (
+        Neighbourhoods.of(points).distance if len(points) >= TUNING.fewest_vectors else np.inf
+    )
     spacing = fine_nodes(grid, settings.spacing, distance / grid.voxel).spacing
     mask = settings.mask and str(Path(settings.mask).absolute())
     settings = settings.replace(spacing=spacing, mask=mask)
@@ -285,11 +287,11 @@ def _to_middle(frame: Result, number: int) -> float:
     return float((0.5 - number % 2) * (frame.settings.get("dt") or 0)) if is_pair else 0.0
 
 
-def _samples(frame: Result, number: int) -> Samples:
+def _samples(frame: Result, number: int) -> ParticleSamples:
     assert frame.velocity is not None
     points = frame.particles[:, :3] + _to_middle(frame, number) * frame.velocity
     stated = frame.velocity_uncertainty, frame.uncertainty, np.ones_like(points)
-    return Samples(
+    return ParticleSamples(
         points,
         frame.velocity,
         next(each for each in stated if each is not None),
