@@ -16,7 +16,7 @@ from tomogui.image_model import fields
 from tomogui.image_model.spot_learning import SpotLearner
 from tomogui.image_model.table import ENERGY
 from tomogui.images.view import View
-from tomogui.particles import learning, margins, twins
+from tomogui.particles import learning, margins, planner, twins
 from tomogui.particles.fit import Imaging, ParticleFit
 from tomogui.particles.motion import DOUBT
 from tomogui.particles.neighbours import brightest_neighbours
@@ -39,10 +39,7 @@ FAINTEST, _FAINTEST_RAMP = 0.1, 9
 _SPLIT_SIGNIFICANCE = 3.0  # standard deviations
 
 # Shares of the particles that a pass has renewed.
-_SETTLED, _NEARLY_SETTLED, FEW_NEW = 0.01, 0.04, 0.1
-_STALLED, _SLOW = 0.01, 0.15  # shares of the misfit that a pass has removed
-_SETBACK = 0.05  # the share by which the misfit exceeds its best, when the spots diverge
-_PURGE, _LONGEST_STRETCH = 2, 4
+_NEARLY_SETTLED, FEW_NEW = 0.04, 0.1
 _MOST_PASSES = 40
 _CROWD_RELIEF = 0.35
 _ROUGH_PASSES, _ROUGH_GHOSTS = 3, 0.08  # From then on, tracks can start with so many ghosts.
@@ -241,56 +238,46 @@ class Schedule:
         return float(np.mean(nearest[len(before) :] >= len(before))) if len(after) else 0.0
 
     def _plan_next_pass(self, renewed: float, gain: float) -> bool:
-        """Choose the effort from how the last pass went. Return False if no pass would help."""
-        is_stalled = gain < _STALLED
-        # Faint particles are admitted only after a slow pass has removed the bright ghosts.
-        self._is_purging = (
-            self.limits == 1 > self.fit.optics.faintest
-            and self.fit.decoy_share() > MANY_GHOSTS
-            and gain > _SLOW
+        """Take up the planner's next pass. Return False if no pass would help."""
+        fit, self._is_purging = self.fit, False
+        outcome = planner.PassOutcome(
+            planner.Pass(self.limits, self._stretch),
+            *(renewed, gain, fit.decoy_share(), self.is_crowded, fit.gain_variance > 0),
+            *(self._spot_change, fit.optics.faintest, self._lowering()),
+            bool((self._wider_margins(_DIM_MARGIN) > fit.optics.margins).any()),
+            self._setbacks,
         )
-        if self._is_purging:
-            self._stretch = max(self._stretch, _PURGE)
-            return True
-        if (
-            self.fit.decoy_share() < _FEW_GHOSTS or (self.fit.gain_variance and not self.is_crowded)
-        ) and self._lower_limits():
-            return True
-        self._setbacks += gain < -_SETBACK
-        are_spots_improving = self._spot_change > 2 * _SPOTS_SETTLED and self._setbacks < 2
-        if are_spots_improving or self.limits > self.fit.optics.faintest:
-            return True
-        if renewed <= _NEARLY_SETTLED and not self.is_crowded:
-            self._stretch = 1
-        elif (
-            gain < _SLOW
-            and self._stretch < _LONGEST_STRETCH
-            and self.limits == 1
-            and self.fit.decoy_share() > MANY_GHOSTS
-        ):
-            # In a crowd, a hasty penalty removes true particles before they beat the ghosts.
-            self._stretch *= 2
-            return True
-        elif not is_stalled:
-            return True
-        if self._grow_margins(_DIM_MARGIN):
-            return True
-        return (renewed >= _SETTLED and not is_stalled) or self._lower_limits()
+        plan, is_setback = planner.next_pass(outcome, planner.Tuning())
+        self._setbacks += is_setback
+        if isinstance(plan, planner.Stop):
+            if renewed <= _NEARLY_SETTLED and not self.is_crowded:
+                self._stretch = 1
+            return False
+        self.limits, self._stretch, self._is_purging = plan[:3]
+        if plan.widens:
+            self._grow_margins(_DIM_MARGIN)
+        return True
 
-    def _grow_margins(self, threshold: float) -> bool:
+    def _wider_margins(self, threshold: float) -> Array:
         fit, before = self.fit, self.fit.optics.margins
         geometry = np.array(fit.optics.grid.size), fit.imaging.jacobians
         # A few very bright ghosts must not pass for light that goes on.
         light = np.minimum(fit.intensities, 2 * typical_value(fit.intensities))
         own = np.c_[fit.positions, light, fit.net_counts()][fit.well_seen()]
-        grown = margins.grown(before, *geometry, own, threshold)
+        return margins.grown(before, *geometry, own, threshold)
+
+    def _grow_margins(self, threshold: float) -> bool:
+        fit, before, grown = self.fit, self.fit.optics.margins, self._wider_margins(threshold)
         if (grown > before).any():
             fit.lit_part = None
             fit.optics = replace(fit.optics, margins=grown)
         return fit.optics.margins is not before
 
-    def _lower_limits(self) -> bool:
-        """Admit fainter particles, if many are near the limit and the noise allows it."""
+    def _lower_limits(self) -> None:
+        self.limits *= self._lowering()
+
+    def _lowering(self) -> float:
+        """Return a factor that admits fainter particles, if many are near the limit."""
         fit, weight, factor = self.fit, self.sparsity_weight(PENALTY), 1.0
         if (
             weight > 1.4 * _LOWEST_WEIGHT
@@ -308,10 +295,7 @@ class Schedule:
         near_limit = np.count_nonzero(fit.intensities < 3 * faintest)
         if faintest > 1.4 * noise_limit and near_limit > _NEAR_THE_LIMIT * len(fit):
             factor = 1 / 3
-        if factor == 1 or self.limits * factor < _LEAST_LIMITS:
-            return False
-        self.limits *= factor
-        return True
+        return 1.0 if self.limits * factor < _LEAST_LIMITS else factor
 
     def _finish(self) -> Iterator[Step]:
         was_free = self.fit.gain_variance > 0
