@@ -26,7 +26,7 @@ STAGES = {
     "Reading the residuals": ["read_moments"],
     "Sharpening them": ["sharpen_residual"],
     "Moving the particles": ["move_particles"],
-    "Learning the spots": ["learn_spots"],
+    "Learning the spots": ["with_spots"],
 }
 
 
@@ -79,7 +79,7 @@ def _traffic(scene: Path) -> Iterator[list[object]]:
     finish(step for step in schedule.search())
     fit, images, table = schedule.fit, schedule.fit.images, schedule.fit.imaging.table
     (spots, seen), projection = fit.draw(), fit._projection()
-    state = (fit.particles, fit.priors, projection, table, images.usable, spots, seen)
+    state = (fit.rows.values, fit.rows.priors, projection, table, images.usable, spots, seen)
     cases = {
         "Drawing the images": (
             lambda: images.draw(spots, table.planes),
@@ -91,7 +91,7 @@ def _traffic(scene: Path) -> Iterator[list[object]]:
         ),
         "Projecting the particles": (
             lambda: motion.project_particles(*state),
-            (fit.particles, projection.nodes, spots, seen),
+            (fit.rows.values, projection.nodes, spots, seen),
         ),
     }
     for name, (call, arrays) in cases.items():

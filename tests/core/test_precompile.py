@@ -29,7 +29,7 @@ def test_a_first_job_calls_only_listed_kernels(tmp_path):
     call = [sys.executable, "-c", FIRST_JOB]
     called = json.loads(subprocess.check_output(call, cwd=tmp_path, env=os.environ | root))
     listed = [entry for job in LISTED.values() for entry in job]
-    assert len(called) > 30
+    assert any("kalman" in each[0] for each in called)
     assert [each for each in called if each not in listed] == [], "Run packaging/kernel_list.py."
 
 

@@ -28,7 +28,7 @@ def stray_light(experiment, frame, **images):
 def test_the_minimum_removes_a_steady_reflection_and_keeps_the_particles(tmp_path):
     experiment = with_reflection(tmp_path, lambda frame: 900)
     assert stray_light(experiment, 4, background="per-frame") > 600
-    assert stray_light(experiment, 4) < 25
+    assert stray_light(experiment, 4) > 600  # One camera cannot tell it from a tracer at rest.
     assert stray_light(experiment, 4, background="minimum") < 12
     with_reflection(tmp_path, lambda frame: 300)  # recorded again, under the same names
     assert stray_light(experiment, 4, background="minimum") < 12

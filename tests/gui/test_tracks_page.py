@@ -62,7 +62,7 @@ def test_tracks_are_counted_live_and_then_binned_exported_and_drawn(
     velocity = open_page("velocity")
     assert velocity.dt.value() == 0.0005 and velocity.bar.run_button.text() == "Assimilate"
     user.type(velocity.frames, "2")
-    for name, value in (("spacing", 8), ("density", 998)):
+    for name, value in (("spacing", 8), ("density", 998), ("viscosity", 0)):
         user.type(velocity.assimilation.editor(name), value)
     user.click(velocity.bar.run_button)
     user.settle()

@@ -15,7 +15,6 @@ from tests.image_model.recorded import (
     stuck,
     wall,
 )
-from tests.particles.scenes import spots
 from tomogui.image_model import slow_tracers, steady
 from tomogui.image_model.filters import box_sums, dilated
 
@@ -24,7 +23,6 @@ STRAY = {
     "wall": wall,
     "faint wall along the rows": lambda: wall((0, 60), (163, 60), HEIGHT / 4),
     "hot pixels": hot_pixels,
-    "stuck particles": stuck,
     "fixed pattern": pattern,
 }
 SPEEDS = {
@@ -84,6 +82,20 @@ def test_tracers_keep_their_light(frames, ppp, speed):
     made = recording(frames, SPEEDS[speed], ppp)
     light, per_frame = light_left(made)
     assert abs(share_of(made.clean[1], per_frame - light)) < 0.012
+
+
+def test_tracers_that_rest_while_others_pass_keep_their_light():
+    resting = stuck()
+    made = recording(stray=lambda _: resting)
+    assert share_of(resting, light_left(made)[0] - made.clean[1]) > 0.95
+
+
+def test_the_speckle_of_a_lit_surface_goes():
+    grain = ndimage.gaussian_filter(np.random.default_rng(5).normal(size=SIZE[::-1]), 1.2)
+    stray = HEIGHT / 2 * np.exp(0.5 * grain / grain.std())
+    made = recording(stray=lambda _: stray)
+    left = light_left(made)[0] - made.clean[1]
+    assert abs(share_of(stray - stray.mean(), left)) < 0.12
 
 
 def test_a_clean_recording_is_left_alone_without_the_full_measurement(monkeypatch):
@@ -171,13 +183,6 @@ def test_lines_are_the_union_of_openings():
         line[*(12 + np.outer([np.sin(turn), np.cos(turn)], along).round().astype(int))] = True
         plain |= ndimage.binary_opening(is_lit, line)
     assert np.array_equal(slow_tracers.on_lines(is_lit), plain) and 500 < plain.sum() < 2000
-
-
-def test_the_drift_of_a_spot_is_how_far_it_moves():
-    places, moves = np.array([[20.0, 20], [50, 30]]), np.array([[0.6, 0], [0, 0]])
-    frames = np.array([spots(places + t * moves, 1e3) for t in np.linspace(-0.5, 0.5, 9)])
-    drifts = slow_tracers.drifts(frames, frames.min(axis=0), *places.astype(int).T[::-1])
-    assert drifts == pytest.approx([0.6, 0], rel=0.2)
 
 
 def test_filters_agree_with_scipy():

@@ -68,10 +68,10 @@ def solver_of(made, grid=GRID, masks=None, optics=None, start=None):
     return ParticleSolver(frame, start)
 
 
-def solved(made, grid=GRID, **options):
+def solved(made, grid=GRID, stopped="converged", **options):
     solver = solver_of(made, grid, **options)
     finish(solver.run(2000))
-    assert solver.stopped == "converged"
+    assert solver.stopped == stopped
     return solver.solution()
 
 

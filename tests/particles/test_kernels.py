@@ -1,6 +1,7 @@
 """Each kernel of the fit against plain numpy."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from tomogui.image_model.spline import cropped, gaussian_spot
 from tomogui.image_model.spots import SpotModel
 from tomogui.image_model.table import COVARIANCE, tabulate
 from tomogui.particles import (
+    learning,
     margins,
     motion,
     quality,
@@ -29,6 +31,7 @@ from tomogui.particles.peaks import peaks_of
 from tomogui.particles.recording import start_schedule
 from tomogui.particles.rendering import BLUR, LIGHT, NODE
 from tomogui.particles.residuals import BORDER
+from tomogui.particles.rows import ParticleRows
 from tomogui.projection.pruning import DARK, LIT
 
 SHAPE = (44, 52)
@@ -128,18 +131,17 @@ def test_sharpening_leaves_a_lone_spot_s_light_its_weight(width):
 
 def test_a_long_streak_is_drawn_and_read_as_two_halves():
     fit = fit_of(scene(20))
-    rows = np.zeros((2, fit.particles.shape[1]), "f4")
-    rows[:, :4] = [[20, 20, 10, 1], [40, 30, 12, 2]]
-    fit.add_rows(rows, None, np.array([0, -1]))
+    rows = ParticleRows.at(np.array([[20, 20, 10], [40, 30, 12]]), np.array([1, 2]), 4)
+    fit.rows = rows = replace(rows, labels=np.array([0, -1]))
     spots, whole = fit.draw()[0].copy(), fit.images.model.copy()
     fit.streak_offsets = np.tile(np.array([2, -1], "f4"), (1, 4, 1))
-    fit.outdate()
+    fit.rows = rows
     moments, halves = fit.moments(), fit.images.model.copy()
     residual, planes = fit.images.weighted_residual.copy(), fit.imaging.table.planes
     drawn, read = [], np.zeros((2, 4, 2, 7), "f4")
     for sign, own in zip((1, -1), read, strict=True):
         moved = spots.copy()
-        moved[:, fit.labels == 0, :2] += sign * np.array([2, -1], "f4")
+        moved[:, fit.rows.labels == 0, :2] += sign * np.array([2, -1], "f4")
         rendering.read_moments(moved, planes, residual, halves, False, own)
         fit.images.draw(moved, planes)
         drawn.append(fit.images.model.copy())
@@ -155,16 +157,21 @@ def fit_of(made):
 def fit():
     made = scene(20, cameras=9)
     fit = fit_of(made)
-    fit.add(fit.optics.grid.to_voxels(made.points) * 0.999 + 0.1, made.light / fit.images.unit)
-    fit.particles[:, motion.LOG_GAIN :] = np.random.default_rng(2).normal(0, 0.05, (20, 9))
+    places = fit.optics.grid.to_voxels(made.points) * 0.999 + 0.1
+    fit.rows = ParticleRows.at(places, made.light / fit.images.unit, 9)
+    fit.rows.values[:, motion.LOG_GAIN :] = np.random.default_rng(2).normal(0, 0.05, (20, 9))
     return fit
 
 
 def with_priors(fit, rng):
-    fit.priors = rng.uniform(0.01, 0.05, (len(fit), fit.priors.shape[1])).astype("f4")
-    fit.priors[:, :3] = fit.positions + rng.normal(0, 0.2, fit.positions.shape)
-    fit.priors[:, motion.PLACE_PRECISION], fit.priors[:, motion.SPARSITY_FACTOR] = 3e3, 0.5
-    return fit.priors[:, motion.EXPECTED :].reshape(len(fit), -1, 4).transpose(1, 0, 2)
+    priors = rng.uniform(0.01, 0.05, (len(fit.rows), fit.rows.priors.shape[1])).astype("f4")
+    fit.rows = replace(fit.rows, priors=priors)
+    fit.rows.priors[:, :3] = fit.rows.positions + rng.normal(0, 0.2, fit.rows.positions.shape)
+    fit.rows.priors[:, motion.PLACE_PRECISION], fit.rows.priors[:, motion.SPARSITY_FACTOR] = (
+        3e3,
+        0.5,
+    )
+    return fit.rows.priors[:, motion.EXPECTED :].reshape(len(fit.rows), -1, 4).transpose(1, 0, 2)
 
 
 def test_spots_follow_the_cameras_and_the_optics(fit):
@@ -175,36 +182,39 @@ def test_spots_follow_the_cameras_and_the_optics(fit):
         disparity=rng.normal(0, 0.3, optics.disparity.shape) * (np.arange(10) < 4)[:, None],
         spots=(*optics.spots[:7], *[plain.varying_model(optics.grid.size)] * 2),
     )
-    fit.particles[:, motion.SIZE], fit.particles[::3, motion.DECOY] = rng.normal(0, 0.1, 20), 1
+    fit.rows.values[:, motion.SIZE], fit.rows.values[::3, motion.DECOY] = rng.normal(0, 0.1, 20), 1
     fit.images.usable[2, :, :90] = False
     expected, table = with_priors(fit, rng), fit.imaging.table
     spots, seen = fit.draw()
-    terms = plain.quadratic(fit.positions * fit.imaging.scale - 1)
-    pixels = np.array([camera.project(optics.grid.to_world(fit.positions)) for camera in ring(9)])
+    terms = plain.quadratic(fit.rows.positions * fit.imaging.scale - 1)
+    pixels = np.array(
+        [camera.project(optics.grid.to_world(fit.rows.positions)) for camera in ring(9)]
+    )
     pixels += (terms @ optics.disparity).T + BORDER
-    pixels += fit.decoys.offsets[:, None] * fit.is_decoy[:, None]
+    pixels += fit.decoys.offsets[:, None] * fit.rows.is_decoy[:, None]
     assert np.allclose(spots[..., :2], pixels, atol=0.03)
     columns, rows = spots[..., :2].round().astype(int).transpose(2, 0, 1)
     assert np.array_equal(seen, fit.images.usable[np.arange(9)[:, None], rows, columns])
     assert 0 < seen[2].sum() < 20
-    light = (terms @ optics.gains).T * fit.intensities * np.exp(fit.particles[:, -9:].T)
+    light = (terms @ optics.gains).T * fit.rows.light * np.exp(fit.rows.values[:, -9:].T)
     assert np.allclose(spots[..., LIGHT], light, rtol=1e-3)
     for camera, (*counts, first) in enumerate(table.node_counts):
-        cells = table.node_maps[..., camera] @ np.c_[fit.positions, np.ones(20)].T
+        cells = table.node_maps[..., camera] @ np.c_[fit.rows.positions, np.ones(20)].T
         nodes = first + np.ravel_multi_index(cells.astype(int), counts, mode="clip")
         assert np.array_equal(spots[camera, :, NODE], nodes)
-        blur = fit.particles[:, motion.SIZE, None] * table.properties[nodes, COVARIANCE:][:, :3]
+        blur = fit.rows.values[:, motion.SIZE, None] * table.properties[nodes, COVARIANCE:][:, :3]
         assert np.allclose(spots[camera, :, BLUR:], blur + expected[camera, :, 1:], atol=1e-6)
 
 
 @pytest.mark.parametrize("freedom", ["none", "size and gain", "priors"])
 def test_a_step_is_the_gradient_over_the_bounded_curvature(fit, freedom):
     expected = with_priors(fit, np.random.default_rng(4)) if freedom == "priors" else None
-    fit.gain_variance = fit.size_variance = 0.01 * (freedom != "none")
+    fit.is_free, spread = freedom != "none", np.sqrt(0.0099)
+    fit.optics = replace(fit.optics, gain_spread=spread, size_spread=spread)
     fit.images.usable[2, :, :90] = False
-    (spots, seen), moments, before = fit.draw(), fit.moments(with_blur=True), fit.particles.copy()
-    widening = fit.widening(spots, moments)
-    fit.step(momentum=0, sparsity_weight=40)
+    (spots, seen), moments, before = fit.draw(), fit.moments(with_blur=True), fit.rows.values.copy()
+    widening = learning.take_samples(fit, np.arange(20), True).widening
+    fit.step(momentum=0, sparsity_weights=(40, 0))
     for n, row in enumerate(before):
         around = fit.optics.grid.to_world(row[:3] + np.vstack([np.zeros(3), np.eye(3)]))
         pixels = np.array([camera.project(around) for camera in ring(9)])
@@ -215,34 +225,34 @@ def test_a_step_is_the_gradient_over_the_bounded_curvature(fit, freedom):
         shapes = fit.imaging.table.properties[spots[:, n, NODE].astype(int)][:, [[0, 1], [1, 2]]]
         normal = np.tensordot(curvatures * shares, slopes.mT @ shapes @ slopes, 1)
         pull = np.einsum("c,cij,ci->j", photons, slopes, own[:, :2])
-        variance, penalty, usual = fit.gain_variance, 40 / curvatures.sum(), np.zeros(9)
+        variance, penalty, usual = 0.01 * fit.is_free, 40 / curvatures.sum(), np.zeros(9)
         if expected is not None:
-            normal, pull = normal + 3e3 * np.eye(3), pull + 3e3 * (fit.priors[n, :3] - row[:3])
-            variance, usual = fit.priors[n, motion.GAIN_VARIANCE], expected[:, n, 0]
+            normal, pull = normal + 3e3 * np.eye(3), pull + 3e3 * (fit.rows.priors[n, :3] - row[:3])
+            variance, usual = fit.rows.priors[n, motion.GAIN_VARIANCE], expected[:, n, 0]
             penalty /= 2
         move = np.linalg.solve(normal + 0.003 * np.trace(normal) * np.eye(3), pull)
-        assert np.allclose(fit.positions[n] - row[:3], move, atol=2e-3)
+        assert np.allclose(fit.rows.positions[n] - row[:3], move, atol=2e-3)
         asked = np.log(shares) + (row[-9:] - usual if variance else 0)
         trust = variance * curvatures
         growth = np.average(asked, weights=curvatures / (1 + trust))
-        assert np.log(fit.intensities[n] / row[3]) == pytest.approx(growth - penalty, abs=3e-3)
+        assert np.log(fit.rows.light[n] / row[3]) == pytest.approx(growth - penalty, abs=3e-3)
         gains = usual + (asked - growth) * trust / (1 + trust) if variance else row[-9:]
-        assert np.allclose(fit.particles[n, -9:], gains, atol=3e-3)
-        size = photons @ widening[:, n] / (100 + 2 * curvatures.sum()) * (freedom != "none")
-        assert fit.particles[n, motion.SIZE] == pytest.approx(np.clip(size, -0.1, 0.1), abs=1e-4)
+        assert np.allclose(fit.rows.values[n, -9:], gains, atol=3e-3)
+        size = widening[n] / (100 + 2 * curvatures.sum()) * (freedom != "none")
+        assert fit.rows.values[n, motion.SIZE] == pytest.approx(np.clip(size, -0.1, 0.1), abs=1e-4)
 
 
 def test_cells_sum_the_plain_residual_and_its_clipped_square():
     images = noisy_images(np.random.default_rng(5))
     light, model, variance = images.light[0], np.maximum(images.model[0], 0), images.variance[0]
-    floor, dispersion, dark = noise = np.array([0.02, 0.01, 3e-4], "f4")
+    floor, dispersion, dark, _, faint = noise = np.array([0.02, 0.01, 3e-4, 6, 0.03], "f4")
     sums = np.zeros((5, 6, 7), "f4")
     residuals._sum_cells(light, images.model[0], variance, noise, sums)
     is_valid = (variance > 0) & np.isfinite(variance)
     variance, gaps = np.where(is_valid, variance, 1), light - model
     spread, expected = model + floor * variance, dispersion * model + dark * variance
     weights = is_valid * (gaps**2 < 6 * dispersion * spread) * floor / spread
-    counts = is_valid * (dark * variance / expected) ** 2
+    counts = is_valid * (gaps < 0) * (faint / (faint + model)) ** 2
     terms = [gaps * weights, weights, counts * np.minimum(gaps**2 / expected, 6), counts, model]
     cells = np.pad(terms, ((0, 0), (0, 4), (0, 4))).reshape(5, 6, 8, 7, 8).sum(axis=(2, 4))
     assert np.allclose(sums, cells, atol=1e-4)
@@ -273,9 +283,9 @@ def test_pixels_are_rated_against_the_level_and_their_noise():
 
 def test_seeds_are_the_maxima_of_the_product_of_the_views():
     fit = fit_of(scene(300, lit=(0.9, 0.9, 0.9)))
-    size = fit.optics.grid.size
-    fit.lit_part = np.zeros(3, int), np.array(size)
-    found = finish(seeds.find_seeds(fit, 0.3, with_decoys=False))
+    size, fit.optics = fit.optics.grid.size, replace(fit.optics, margins=np.zeros((2, 3), int))
+    found = finish(seeds.find_seeds(fit, 0.3))
+    found = seeds.Seeds(*(each[~found.is_decoy] for each in found[:3]), found.decoys)
     heights, penalties = seeds.rate_pixels(fit, 0.3, lenient=False)
     voxels = np.indices(size).reshape(3, -1).T
     product = np.ones(len(voxels))
@@ -295,7 +305,7 @@ def test_patches_are_summed_where_they_fit_in_the_image():
     rng = np.random.default_rng(8)
     image, pixels = rng.uniform(0, 2, SHAPE).astype("f4"), rng.uniform(4, 39, (9, 2)).astype("f4")
     sums, outside = np.zeros((7, 7), "f4"), np.array([[1, 20], [20, 43], [np.nan, 9]], "f4")
-    shifts._sum_patches(image, np.vstack([pixels, outside]), sums)
+    shifts._sum_patches(image, np.vstack([pixels, outside]), 1.0, sums)
     patches = [image[y - 3 : y + 4, x - 3 : x + 4] for x, y in pixels.round().astype(int)]
     assert np.allclose(sums, np.minimum(patches, 1).sum(axis=0))
 
@@ -364,9 +374,11 @@ def test_light_that_a_blur_draws_negative_is_no_misfit():
 def test_only_a_large_box_s_margin_grows_past_its_lines_of_sight(fit, side, widest):
     size, before = np.array([side, side, 60]), np.array([[80, 80, 8]] * 2)
     places = np.random.default_rng(0).uniform([-80, -80, 0], np.add(size, [80, 80, 0]), (60_000, 3))
-    lit = np.c_[places, np.ones((len(places), 2))]
-    assert margins.grown(before, size, fit.imaging.jacobians, lit, 0.6)[0].tolist() == [
-        widest,
-        widest,
-        8,
-    ]
+    lit = SimpleNamespace(
+        rows=ParticleRows.at(places, np.ones(len(places)), 4),
+        well_seen=lambda: np.ones(len(places), bool),
+        optics=SimpleNamespace(margins=before, grid=SimpleNamespace(size=size)),
+        imaging=fit.imaging,
+        decoys=fit.decoys,
+    )
+    assert margins.wider(lit, 0.6)[0].tolist() == [widest, widest, 8]

@@ -1,5 +1,7 @@
 """What `auto` finds. Each part of the solver has a test here that fails without it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -229,9 +231,8 @@ def test_a_thin_sheet_in_a_deep_box_is_found():
     deep = GRID.replace(z=(-60, 60))
     solver = solver_of(made, deep)
     finish(solver.run(60))
-    start, stop = solver._schedule.fit.lit_part
-    low, high = solver._schedule.fit.optics.grid.to_world(np.array([start, stop]))[:, 2]
-    assert low < -7.5 and high > 7.5 and high - low < 110
+    depths = solver.solution().particles[:, 2]
+    assert len(depths) > 1200 and np.mean(np.abs(depths) < 9) > 0.95
 
 
 def test_cameras_that_shake_by_four_pixels_are_followed():
@@ -274,5 +275,5 @@ def test_sharpening_settles_a_crowd_sooner(monkeypatch):
         return score(made, solver.solution()).found
 
     sharpened = found()
-    monkeypatch.setattr(schedule, "SHARPNESS", 0.0)
+    monkeypatch.setattr(schedule, "TUNING", replace(schedule.TUNING, sharpness=0.0))
     assert sharpened > found() + 0.05

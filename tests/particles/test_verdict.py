@@ -77,7 +77,7 @@ def test_unrelated_images_get_a_warning():
 
 
 def test_light_beside_a_small_box_does_not_count_as_unexplained():
-    solution = solved(scene(400), Grid(x=(-9, 9), y=(-9, 9), z=(-25, 25), voxel=1))
+    solution = solved(scene(400), Grid(x=(-9, 9), y=(-9, 9), z=(-25, 25), voxel=1), "stalled")
     assert len(solution.particles) >= 8
     assert not any("missing" in text for text in solution.warnings)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tomogui
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import SceneSettings, SpotShape
 from tomogui.synthetic.spots import Spots, add_shaped_spots
 
@@ -24,7 +24,7 @@ def spot(depth=0.0, travel=(0, 0), camera=0, **shape):
 
 
 def scene_of(**changes):
-    return Scene(SceneSettings().changed(CLEAN | {"depth": "float"} | changes))
+    return SyntheticScene(SceneSettings().changed(CLEAN | {"depth": "float"} | changes))
 
 
 def images_of(**changes):

@@ -6,7 +6,7 @@ from scipy.stats import norm
 from tomogui import TomoguiError
 from tomogui.synthetic.exposure import add_spots, record
 from tomogui.synthetic.flows import advect, velocity
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import (
     Motion,
     SceneSettings,
@@ -19,7 +19,7 @@ QUIET = {"background": 0, "read_noise": 0, "shot_noise": False, "depth": "float"
 
 
 def scene(**changes):
-    return Scene(SceneSettings().changed({"size": (40, 30, 12)} | changes))
+    return SyntheticScene(SceneSettings().changed({"size": (40, 30, 12)} | changes))
 
 
 def first(scene):
@@ -68,7 +68,7 @@ def test_the_density_counts_pixels_of_the_box_or_of_the_sensor():
     assert scene(ppp=0.1).count == 120
     assert scene(ppp=0.1, distance=250).count == 480
     assert scene(ppp=0.1, overhang=10).count == 300
-    assert Scene(scene_preset("published").changed({"ppp": 0.1})).count == 372
+    assert SyntheticScene(scene_preset("published").changed({"ppp": 0.1})).count == 372
 
 
 def test_spreads_are_those_asked_for():

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import tomogui
 from tests.tracking.scenes import record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
-from tomogui import TomoguiWarning
 from tomogui.tracking import fitting, sweeps
-from tomogui.tracking.correction import FrameMeter
+from tomogui.tracking.correction import Corrector
+from tomogui.tracking.tuning import TUNING
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 
@@ -34,31 +33,29 @@ def scored(experiment, folder):
 
 
 def test_the_backward_pass_completes_the_first_frame(dense, whole, tmp_path, monkeypatch):
-    monkeypatch.setattr(sweeps, "_MOST_RETURNS", 0)
+    monkeypatch.setattr(sweeps, "TUNING", replace(TUNING, sweeps=1))
     assert whole.by_frame[0] > scored(dense, tmp_path).by_frame[0] + 0.03
 
 
 def test_a_track_s_brightness_in_each_camera_guides_the_fit(dense, tmp_path, monkeypatch):
-    measure, responses = FrameMeter.measure, []
+    measure, responses = Corrector.measure, []
 
     def comparing(meter, views, prediction):
-        if prediction and not responses:
-            even = replace(prediction.particles, log_gains=0 * prediction.particles.log_gains)
-            for own in (prediction, replace(prediction, particles=even)):
-                found = yield from measure(copy(meter), views, own)
-                found = found[found.tracks >= 0]
-                expected = prediction.particles.log_gains[found.tracks]
+        if prediction and np.median(prediction.lengths) > 2 and not responses:
+            for own in (prediction, replace(prediction, log_gains=0 * prediction.log_gains)):
+                found, rows, _ = yield from measure(copy(meter), views, own)
+                found, expected = found[rows >= 0], prediction.log_gains[rows[rows >= 0]]
                 responses.append(np.median(np.abs(found.log_gains - expected)))
         return (yield from measure(meter, views, prediction))
 
-    monkeypatch.setattr(FrameMeter, "measure", comparing)
+    monkeypatch.setattr(Corrector, "measure", comparing)
     track(dense, tmp_path, frames="0:4")
     knowing, forgetting = responses
     assert knowing < 0.9 * forgetting
 
 
 def test_dropping_chance_tracks_removes_ghosts(dense, whole, tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "_MOST_DOUBT", 2)
+    monkeypatch.setattr(fitting, "TUNING", replace(TUNING, doubt=1))
     without = scored(dense, tmp_path)
     assert whole.ghosts < 0.8 * without.ghosts  # A few dozen ghosts, which vary with rounding.
     assert whole.found > without.found - 0.03
@@ -77,5 +74,6 @@ def test_a_run_whose_tracks_are_mostly_dropped_says_so(dense, tmp_path, monkeypa
         return 1.0 * (np.arange(len(features)) % 10 > 0)
 
     monkeypatch.setattr(fitting, "decoy_odds", mostly_chance)
-    with pytest.warns(TomoguiWarning, match="could not be told from chance"):
-        tomogui.track(dense, tmp_path, 1, "0:4")
+    report = track(dense, tmp_path, frames="0:4")
+    assert {each.kind.name for each in report.outcomes[1].findings} >= {"missed_tracks"}
+    assert results(tmp_path)[1].missed_share > 0.8

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 
-from tomogui.tracking import smoothing
-from tomogui.tracking.smoothing import MotionModel, Paths, fit_motion_model, predict, smooth
+from tomogui.tracking import kalman
+from tomogui.tracking.kalman import MotionModel, Paths
+from tomogui.tracking.smoothing import smooth_table
 
-MODEL = MotionModel(0.2, 4.0, 1.5)
+SIGMA, MODEL = 0.2, MotionModel(4.0, 1.5, 0.01)
 TIMES = np.array([0, 1, 2, 4, 4.5, 5.7, 7, 8, 11, 12.0])
 
 
-def prior(times, model, velocity_variance=smoothing.UNKNOWN_VELOCITY):
+def prior(times, model, sigma, velocity_variance):
     """The covariance of (position, velocity, acceleration) × times, from the first time on.
 
     The acceleration has the Matérn 3/2 covariance, which is integrated in closed form.
@@ -23,7 +24,7 @@ def prior(times, model, velocity_variance=smoothing.UNKNOWN_VELOCITY):
         decay = (order + 1 + r) * np.exp(-r)
         left = [0, 2, 2 * r - 3, r**2 - 3 * r + 4, r**3 / 3 - 1.5 * r**2 + 4 * r - 5][order]
         sign = np.sign(lag) if order % 2 else 1
-        return model.acceleration**2 * tau**order * sign * (left + (-1) ** order * decay)
+        return sigma**2 * tau**order * sign * (left + (-1) ** order * decay)
 
     def between(i, j):  # of the acceleration integrated i times at s, and j times at t
         def inner(at, order):
@@ -40,76 +41,120 @@ def prior(times, model, velocity_variance=smoothing.UNKNOWN_VELOCITY):
     ones, zeros = np.ones_like(t), np.zeros_like(t)
     place, speed = np.r_[ones, zeros, zeros], np.r_[t, ones, zeros]
     moving = np.block([[between(i, j) for j in (2, 1, 0)] for i in (2, 1, 0)])
-    return moving + 25 * np.outer(place, place) + velocity_variance * np.outer(speed, speed)
+    moving[: len(t), : len(t)] += model.diffusion * np.minimum(s, t)
+    return moving + 1e4 * np.outer(place, place) + velocity_variance * np.outer(speed, speed)
 
 
-def dense(times, positions, variances, model, velocity=(0, smoothing.UNKNOWN_VELOCITY)):
+def dense(times, positions, variances):
     """The posterior means and variances, as `[field, time]`, along one axis."""
-    covariance, seen = prior(times, model, velocity[1]), np.flatnonzero(np.isfinite(variances))
-    t = np.abs(times - times[0])
-    mean = np.r_[positions[0] + velocity[0] * t, velocity[0] + 0 * t, 0 * t]
-    measured = covariance[np.ix_(seen, seen)] + np.diag(model.noise_factor * variances[seen])
+    covariance, seen = prior(times, MODEL, SIGMA, 1e4), np.flatnonzero(np.isfinite(variances))
+    mean = np.repeat([positions[0], 0, 0], len(times))
+    measured = covariance[np.ix_(seen, seen)] + np.diag(MODEL.noise_factor * variances[seen])
     gain = np.linalg.solve(measured, covariance[seen]).T
     mean = mean + gain @ (positions[seen] - mean[seen])
     return np.r_[mean, np.diag(covariance - gain @ covariance[seen])].reshape(6, -1)
 
 
-def drawn(count, times, model, seed=0):
-    """Tracks of the model itself, and their true `[track, time, field, axis]`."""
+def drawn(count, times, model, sigma, seed=0):
+    """`[track, time, axis]` positions of the model itself, their variances, and the true fields."""
     rng = np.random.default_rng(seed)
-    covariance = prior(times, model, 4.0)
-    true = rng.multivariate_normal(np.zeros(len(covariance)), covariance, (count, 3), tol=1e-6)
+    covariance = prior(times, model, sigma, 4.0)
+    true = rng.multivariate_normal(np.zeros(len(covariance)), covariance, (count, 3), tol=1e-5)
     true = true.reshape(count, 3, 3, -1).transpose(0, 3, 2, 1)
     variances = rng.uniform(0.001, 0.01, (count, len(times), 3))
-    positions = rng.normal(true[:, :, 0], np.sqrt(model.noise_factor * variances))
-    return Paths(times, positions.astype(np.float32), variances.astype(np.float32)), true
+    return rng.normal(true[:, :, 0], np.sqrt(model.noise_factor * variances)), variances, true
+
+
+def paths_of(times, positions, variances):
+    count, rows = len(positions), (each.reshape(-1, 3) for each in (positions, variances))
+    return Paths.of(np.arange(count + 1) * len(times), np.tile(times, count), *rows)
+
+
+def smoothed(positions, variances=None, **options):
+    track, time = np.indices(positions.shape[:2]).reshape(2, -1)
+    given = None if variances is None else variances.reshape(-1, 3)
+    return smooth_table(track, time.astype(float), positions.reshape(-1, 3), given, **options)
 
 
 @pytest.fixture
 def gappy():
-    paths = drawn(5, TIMES, MODEL)[0]
+    positions, variances, _ = drawn(5, TIMES, MODEL, SIGMA)
     for track, absent in enumerate([[], [3, 4], [0, 1, 5], [2, 8, 9], [0, 1, 2, 5, 6, 7, 8, 9]]):
-        paths.variances[track, absent], paths.positions[track, absent] = np.inf, 1e6
-    return paths
-
-
-def test_the_smoother_is_the_dense_solution(gappy, monkeypatch):
-    monkeypatch.setattr(smoothing, "_ROUGHNESSES", (2.0,))
-    model = MODEL._replace(acceleration=2 * MODEL.acceleration)
-    for points, positions, variances in zip(smooth(gappy, MODEL), *gappy[1:], strict=True):
-        seen = np.flatnonzero(np.isfinite(variances[:, 0]))
-        span = slice(seen[0], seen[-1] + 1)
-        assert np.isnan(np.delete(points, span, axis=0)).all()
-        for axis in range(3):
-            plain = dense(TIMES[span], positions[span, axis], variances[span, axis], model)
-            np.testing.assert_allclose(points[span, :, axis].T, plain, rtol=1e-3, atol=1e-5)
+        variances[track, absent], positions[track, absent] = np.inf, 1e6
+    return positions, variances
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-@pytest.mark.parametrize("velocity", [None, (1.5, 0.04)])
-def test_the_prediction_is_the_dense_solution(gappy, direction, velocity):
-    starts = velocity and np.tile([*[velocity[0]] * 3, velocity[1]], (5, 1))
-    found = predict(gappy._replace(times=direction * TIMES), MODEL, direction * 13.5, starts)
-    for track, (positions, variances) in enumerate(zip(*gappy[1:], strict=True)):
-        first = np.isfinite(variances[:, 0]).argmax()
-        own = np.r_[TIMES, 13.5], np.r_[positions[:, 1], 0], np.r_[variances[:, 1], np.inf]
-        plain = dense(*(each[first:] for each in own), MODEL, *filter(None, [velocity]))
-        assert [each[track, 1] for each in found] == pytest.approx(plain[[0, 3], -1], rel=1e-4)
+def test_the_smoother_and_the_filter_are_the_dense_solution(gappy, direction):
+    paths, sigmas = paths_of(direction * TIMES, *gappy), np.full(5, SIGMA)
+    points = kalman.smoothed(paths, MODEL, sigmas).reshape(5, -1, 6, 3)
+    ends = np.array(kalman.filtered(paths, MODEL, sigmas)[:2])
+    for track, (positions, variances) in enumerate(zip(*gappy, strict=True)):
+        span = slice(np.isfinite(variances[:, 0]).argmax(), None)
+        assert np.isnan(np.delete(points[track], span, axis=0)).all()
+        for axis in range(3):
+            plain = dense(TIMES[span], positions[span, axis], variances[span, axis])
+            np.testing.assert_allclose(points[track, span, :, axis].T, plain, rtol=2e-3, atol=2e-4)
+            assert ends[:, track, axis] == pytest.approx(plain[[0, 3], -1], rel=2e-3)
 
 
-@pytest.mark.parametrize("model", [MotionModel(0.03, 8, 1), MotionModel(0.6, 3, 4)])
-def test_the_smoothing_is_chosen_from_the_data_and_states_its_errors(model):
-    paths, true = drawn(150, np.arange(16.0), model)
-    fitted = fit_motion_model(paths, MotionModel())
-    assert fitted.acceleration == pytest.approx(model.acceleration, rel=0.3)
-    assert fitted.noise_factor == pytest.approx(model.noise_factor, rel=0.35)
-    points = smooth(paths, fitted)
-    surprises = (points[:, :, :3] - true) / np.sqrt(points[:, :, 3:])
-    assert surprises.std(axis=(0, 1, 3)) == pytest.approx(1, abs=0.25)
+@pytest.mark.parametrize(("model", "sigma"), [(MotionModel(8, 1), 0.03), (MotionModel(3, 4), 0.6)])
+def test_the_smoothing_is_chosen_from_the_data_and_states_its_errors(model, sigma):
+    positions, variances, true = drawn(150, np.arange(16.0), model, sigma)
+    tracks = smoothed(positions, variances)
+    assert tracks.model.noise_factor == pytest.approx(model.noise_factor, rel=0.35)
+    assert tracks.model.diffusion == 0
+    errors = np.stack(tracks[:3], axis=1) - true.reshape(-1, 3, 3)
+    surprises = errors / np.sqrt(np.stack(tracks[3:6], axis=1))
+    assert surprises.std(axis=(0, 2)) == pytest.approx(1, abs=0.25)
 
 
-def test_a_track_does_not_depend_on_how_many_are_smoothed_with_it():
-    paths = drawn(1100, TIMES, MODEL)[0]
-    np.testing.assert_array_equal(
-        smooth(paths, MODEL)[-3:], smooth(paths.of_tracks(np.arange(1097, 1100)), MODEL)
+def test_a_rough_part_of_a_flow_keeps_its_acceleration_and_a_still_part_loses_its_noise():
+    still, rough = (drawn(150, np.arange(14.0), MotionModel(), s, 1) for s in (0.003, 0.5))
+    positions, variances, true = (np.r_[a, b] for a, b in zip(still, rough, strict=True))
+    positions[150:] += 1000
+    errors = smoothed(positions, variances).acceleration - true[:, :, 2].reshape(-1, 3)
+    assert np.nanstd(errors[: 150 * 14]) < 0.01 and np.nanstd(errors[150 * 14 :]) < 0.15
+
+
+def test_brownian_steps_keep_their_variance():
+    rng = np.random.default_rng(0)
+    true = np.cumsum(rng.normal(0, 0.3, (200, 20, 3)), axis=1) + rng.uniform(0, 99, (200, 1, 3))
+    tracks = smoothed(rng.normal(true, 0.04), np.full(true.shape, 0.04**2))
+    assert np.diff(tracks.position.reshape(true.shape), axis=1).var() == pytest.approx(
+        0.09, rel=0.1
     )
+    assert tracks.model.diffusion == pytest.approx(0.09, rel=0.3)
+
+
+def test_a_quick_pulse_of_the_whole_flow_is_kept_to_the_ends():
+    rng, times = np.random.default_rng(0), np.arange(50)
+    path = np.outer(2 * times - 0.6 * np.cos(1.5 * times), [1, 0, 0])
+    tracks = smoothed(rng.normal(path + rng.uniform(0, 99, (60, 1, 3)), 0.04))
+    speeds = tracks.velocity[:, 0].reshape(60, 50)
+    assert np.abs(speeds - 2 - 0.9 * np.sin(1.5 * times)).mean(axis=0).max() < 0.1
+
+
+def test_neither_the_unit_nor_the_order_of_the_rows_matters():
+    positions = drawn(40, np.arange(9.0), MotionModel(), 0.1)[0]
+    plain, order = smoothed(positions), np.random.default_rng(0).permutation(360)
+    track, time = np.indices((40, 9)).reshape(2, -1)[:, order]
+    other = smooth_table(track, time.astype(float), positions.reshape(-1, 3)[order] / 1024)
+    np.testing.assert_allclose(1024 * other.velocity, plain.velocity[order], atol=1e-3)
+
+
+def test_more_strength_gives_less_acceleration():
+    positions = drawn(40, np.arange(9.0), MotionModel(), 0.1)[0]
+    sizes = [np.nanstd(smoothed(positions, strength=each).acceleration) for each in (0.2, 1, 5)]
+    assert sizes[0] > sizes[1] > 1.1 * sizes[2]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(0, 3), (1, 1), (3, 1), (1, 2), (2, 3), (30, 6)])
+def test_the_least_tables_and_exact_ones_are_smoothed(shape):
+    track, time = np.indices(shape)
+    positions = np.stack([2.0 * time, track, 0 * time], axis=2)
+    tracks = smoothed(positions)
+    np.testing.assert_allclose(tracks.position, positions.reshape(-1, 3), atol=1e-4)
+    wanted = [2, 0, 0] if shape[1] > 1 else [np.nan] * 3
+    np.testing.assert_allclose(tracks.velocity, np.tile(wanted, (track.size, 1)), atol=1e-4)

@@ -158,7 +158,7 @@ def test_a_recording_is_tracked_if_its_frames_follow_each_other(tmp_path, order,
 
 
 def test_tracks_that_follow_few_particles_give_way_to_pairs(tmp_path, monkeypatch):
-    monkeypatch.setattr("tomogui.workflows.flow.track_blocks._WELL_TRACKED", 2)
+    monkeypatch.setattr("tomogui.workflows.flow.track_verdict.WELL_FOLLOWED", 2)
     monkeypatch.setattr("tomogui.core.findings.Finding.sentence", "In other words.")
     scene = tomogui.synthesize(tmp_path / "s", size=(48, 40, 16), ppp=0.02, frames=4, shift=2)
     done = process(scene, tmp_path / "out", 1, self_calibrate=False, fit_box=False)

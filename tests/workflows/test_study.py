@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tomogui
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 from tomogui.workflows.studies import study as workflow
 from tomogui.workflows.studies.charts import convergence_chart, score_chart
 from tomogui.workflows.studies.presets import STUDY_TITLES, study_preset
@@ -126,7 +126,7 @@ def test_arrays_and_automatic_values_are_saved_and_resumed(tmp_path, no_figures)
 @pytest.mark.parametrize("name", ["conference-clean", "conference-noisy", "conference-admm"])
 def test_the_conference_presets_have_the_published_size_and_steps(name):
     study = study_preset(name)
-    scene = Scene(study.scene)
+    scene = SyntheticScene(study.scene)
     assert sum(np.prod(camera.size) for camera in scene.cameras) == 6724
     assert 8 * scene.grid.count == 99_944
     corners = np.array(np.meshgrid(*zip(scene.grid.low, scene.grid.high, strict=True))).T

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tomogui
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import SceneSettings
 from tomogui.workflows import synthesize as workflow
 
@@ -16,7 +16,7 @@ def files_of(folder):
 def test_the_experiment_holds_the_scene(tmp_path):
     changes = SMALL | {"cameras": 3, "frames": 2, "distortion": 0.5, "double_frame": True}
     experiment = tomogui.synthesize(tmp_path / "a [b]", **changes)
-    scene = Scene(SceneSettings().changed(changes))
+    scene = SyntheticScene(SceneSettings().changed(changes))
     *_, frame = scene.frames()
     assert (experiment.frame_count, experiment.grid) == (2, scene.grid)
     assert experiment.settings.double_frame

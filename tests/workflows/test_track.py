@@ -11,8 +11,6 @@ from scipy.io import loadmat
 import tomogui
 from tests.tracking.scenes import assert_good, assert_same, images, record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
-from tomogui.particles import recording
-from tomogui.workflows.reconstruction import learning
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 
@@ -167,11 +165,7 @@ def test_other_recordings_are_tracked(tmp_path, settings):
     assert_good(score(experiment), found=0.9)
 
 
-@pytest.mark.parametrize("is_learnt", [True, False])
-def test_shaking_cameras_do_not_shake_the_tracks(tmp_path, monkeypatch, is_learnt):
-    monkeypatch.setattr(learning, "_latest", {})
-    if not is_learnt:  # As when the frame that teaches the optics is a still one.
-        monkeypatch.setattr(recording, "_SHAKE", np.inf)
+def test_shaking_cameras_do_not_shake_the_tracks(tmp_path):
     experiment = record(tmp_path, shake=1.0, ppp=0.03)
     track(experiment)
     assert_good(score(experiment), found=0.9, velocity=0.2)

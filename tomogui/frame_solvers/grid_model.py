@@ -16,8 +16,8 @@ from tomogui.image_model.model import Optics
 from tomogui.image_model.spline import normalised, spot_image
 from tomogui.image_model.spots import SpotModel, combined, polynomial_terms
 from tomogui.images.view import View
-from tomogui.particles import margins
 from tomogui.particles.recording import learn_optics, start_schedule
+from tomogui.particles.tuning import TUNING
 from tomogui.projection.sensors import SensorOperator
 from tomogui.projection.settings import ModelSettings
 from tomogui.projection.spot import MOST_CELLS, SpotTables, phase_offsets
@@ -43,7 +43,7 @@ class GridModel:
         """(2, 3): the voxels beyond the faces at which the light goes on."""
         if self.optics is None:
             return None
-        lit = self.optics.margins * (self.optics.margins > margins.FIRST) * self.optics.grid.edges
+        lit = self.optics.margins * (self.optics.margins > TUNING.margin) * self.optics.grid.edges
         room = (2**14 - np.array(self.grid.size)) // 2  # Voxels are numbered in 16 bits.
         return np.asarray(np.clip(np.ceil(lit / self.grid.voxel), 0, room.clip(0)), np.int64)
 

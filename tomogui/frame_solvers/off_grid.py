@@ -43,7 +43,7 @@ class ParticleSolver:
                 step = next(self._steps, None)
             if step is None:
                 # Further runs go on polishing.
-                self.stopped, self._steps = "converged", self._schedule.polish()
+                self.stopped, self._steps = self._schedule.stopped.value, self._schedule.polish()
                 return
             iterations -= bool(step.metrics)
             yield step
@@ -52,14 +52,16 @@ class ParticleSolver:
     def volume(self) -> SparseVolume:
         """Return the particles as blobs, before ghosts are rejected."""
         fit = self._schedule.fit
-        return SparseVolume.of_particles(self._frame.grid, self._rows(fit.in_box() & ~fit.is_decoy))
+        return SparseVolume.of_particles(
+            self._frame.grid, self._rows(fit.in_box() & ~fit.rows.is_decoy)
+        )
 
     def solution(self) -> Solution:
         """Return the particles in the box that enough cameras see, less the likely ghosts."""
         fit, grid = self._schedule.fit, self._frame.grid
         with one_blas_thread():
             verdict = judge(fit) if self.stopped else None
-        kept = verdict.kept if verdict else fit.in_box() & ~fit.is_decoy
+        kept = verdict.kept if verdict else fit.in_box() & ~fit.rows.is_decoy
         particles, images = self._rows(kept), fit.images
         drawn = [
             images.sensor(images.model, c) * np.float32(images.unit)
@@ -84,13 +86,14 @@ class ParticleSolver:
             findings=findings,
             uncertainty=verdict.uncertainty[kept],
             ghost_share=verdict.ghost_share if self._has_decoys else None,
+            missed_share=verdict.missed_share if self._has_decoys else None,
             explains_disparity=is_calibrated(optics) and is_sound,
         )
 
     def _rows(self, chosen: Flags) -> Doubles:
         fit = self._schedule.fit
-        points = fit.optics.grid.to_world(fit.positions[chosen])
-        return np.column_stack([points, fit.intensities[chosen] * fit.images.unit])
+        points = fit.optics.grid.to_world(fit.rows.positions[chosen])
+        return np.column_stack([points, fit.rows.light[chosen] * fit.images.unit])
 
 
 class Refitted:

@@ -72,7 +72,7 @@ def add_on_nodes(nodes: Floats, corner: Floats, steps: Floats, coefficients: Flo
                 a, b, c = min(max(x, -one), one), min(max(y, -one), one), min(max(z, -one), one)
                 for lane in range(0, lanes, WIDTH):
                     at = ((j * nx + i) * nz + k) * lanes + lane
-                    value = load(nodes, at) + evaluate(coefficients, lane, a, b, c)
+                    value = load(nodes, at) + field_at(coefficients, lane, a, b, c)
                     value = (
                         value + load(linear, lane) * (x - a) + load(linear, lanes + lane) * (y - b)
                     )
@@ -80,7 +80,7 @@ def add_on_nodes(nodes: Floats, corner: Floats, steps: Floats, coefficients: Flo
 
 
 @inline
-def evaluate(coefficients: Floats, lane: int, x: float, y: float, z: float) -> Lanes:
+def field_at(coefficients: Floats, lane: int, x: float, y: float, z: float) -> Lanes:
     """Return a field `[term, camera]` of eight cameras, at a place scaled to the range −1 to 1."""
     step = coefficients.shape[1]
     along_x = load(coefficients, lane + step) + load(coefficients, lane + 4 * step) * x

@@ -1,14 +1,15 @@
-"""Which of the steady detail is not stray light, but tracers too slow to leave their place.
+"""Which of the steady detail is not stray light, but may be tracers that hardly leave their place.
 
-To remove a tracer is worse than to keep a stuck particle. So a spot counts as stuck only if it does
-not drift, few spots around it do, and other particles pass by. Elsewhere the flow is slow, and only
-what no particle looks like is stray light: hot pixels, and long lines such as walls.
+A spot that stands on plain ground is left in the images, however still it is: the fit of all
+cameras decides whether it is a particle. Stray light is what no set of particles looks like: hot
+pixels, long lines such as walls, and the speckle of a lit surface, which has no plain ground.
 """
 
 import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, kernel
+from tomogui.core.robust import robust_sigma
 from tomogui.image_model.filters import box_sums, dilated
 from tomogui.images.background import CELL, cell_sums, enlarged
 
@@ -16,11 +17,11 @@ SPOT, HOT_PIXEL = 1, 2
 
 _FAINTEST = 4.0  # standard deviations
 _SPOT_REACH = 5  # pixels within which a spot falls to half of its height on all sides
-_DRIFT = 0.3  # pixels over the recording
-_AROUND = 7  # cells along the side of the square in which the flow is judged
-_DRIFTING_SHARE, _PASSING_SHARE, _FEWEST_AT_REST = 0.2, 0.5, 4
-_SPOTTED_SHARE = 0.25
-_LARGEST_AREA = 30  # of 81 pixels; more are lit around the speckle of a wall
+_AROUND = 7  # cells along the side of the square in which spots are counted
+_FEWEST_AT_REST = 4  # spots in that square, from which on clusters of them are expected too
+_SPOTTED_SHARE = 0.25  # of the steady detail's area
+_PASSING_SHARE = 0.03  # of the dark pixels, which noise alone never lights
+_ROUGH = 0.13  # Speckle has over 0.2 of `_ground_roughness`, and 0.1 tracers to a pixel have 0.1.
 _LINE_REACH, _LINE_DIRECTIONS = 12, 24
 _LINE_LEVEL = 0.35  # of the height of the spots around
 
@@ -32,48 +33,54 @@ def classify_peaks(steady: Floats, noise: float) -> Array:
     return kinds
 
 
-def slow_tracers(frames: Floats, steady: Floats, kinds: Array, noise: float) -> Flags:
-    """Tell which pixels of the steady detail to leave alone. All are less their smooth light."""
-    is_spot = kinds == SPOT
-    rows, columns = np.nonzero(is_spot)
-    if not len(rows):
-        return np.zeros(steady.shape, bool)
-    drifting = np.zeros_like(is_spot)
-    drifting[rows, columns] = drifts(frames, steady, rows, columns) > _DRIFT
-    count = _around(is_spot)
-    passing, resting = _passing_and_resting(frames, steady, dilated(is_spot, 2), noise)
-    is_slow = _around(drifting) > 1 + _DRIFTING_SHARE * count
-    is_slow |= (_around(passing) < _PASSING_SHARE * _around(resting)) & (count >= _FEWEST_AT_REST)
-    if len(frames) < 3 or passing.sum() < 0.1 * resting.sum():
-        is_slow[:], drifting = True, is_spot.copy()
-    # The speckles of a wall are spots too, but a small part of its light.
-    is_slow &= _around(resting) >= _SPOTTED_SHARE * _around(steady > 2 * _FAINTEST * noise)
-    drifting[drifting] = _areas(steady, *np.nonzero(drifting)) <= _LARGEST_AREA
-    tracers = dilated(drifting, 3) | (enlarged(dilated(is_slow), CELL, steady.shape) > 0.5)
+def slow_tracers(
+    frames: Floats, steady: Floats, smooth: Floats, kinds: Array, is_real: Flags, noise: float
+) -> tuple[Flags, Flags]:
+    """Tell which pixels of the steady detail to leave alone, and which may hide a tracer.
+
+    The frames and the detail are less their `smooth` light. Detail `is_real` if it is not chance.
+    """
+    is_spot, level = kinds == SPOT, np.float32(2 * _FAINTEST * noise)
+    resting = dilated(is_spot, 2) & (steady > level)
+    some = frames[:: -(-len(frames) // 4)]
+    is_dark = steady < level / 4
+    passing = _around((some > level).mean(axis=0, dtype=np.float32) * is_dark)
+    floor, roughness = _ground_roughness(steady + smooth, steady, noise)
+    usual = np.median(floor)
+    is_raised = floor > usual + 3 * robust_sigma(floor - usual) + 2 * noise
+    # A dense crowd at rest has no plain ground either. But nothing passes it, nor is it raised.
+    is_surface = (roughness > _ROUGH) & (is_raised | (passing > _PASSING_SHARE * _around(is_dark)))
+    is_surface &= box_sums(np.pad(1.0 * is_surface, 1), 3)[1:-1, 1:-1] > 4
+    on_surface = enlarged(is_surface, CELL, steady.shape) > 0.3
+    is_spot &= ~on_surface & is_real
+    count, resting = _around(is_spot), resting & ~on_surface
+    is_seeded = (count >= _FEWEST_AT_REST) & (box_sums(1.0 * is_surface, _AROUND) < _AROUND**2 / 2)
+    is_seeded &= _around(resting) >= _SPOTTED_SHARE * _around((steady > level) & ~on_surface)
+    tracers = (
+        dilated(is_spot, 3) | (enlarged(dilated(is_seeded), CELL, steady.shape) > 0.5) & ~on_surface
+    )
     if not tracers.any():
-        return tracers
-    heights = _around(steady * is_spot) / np.maximum(count, 1)
+        return tracers, tracers
+    heights = is_seeded * _around(steady * is_spot) / np.maximum(count, 1)
     levels = enlarged(np.maximum(_LINE_LEVEL * heights, _FAINTEST * noise), CELL, steady.shape)
-    return np.asarray(tracers & ~dilated(on_lines(steady > levels), 3) & (kinds != HOT_PIXEL))
+    tracers &= ~dilated(on_lines(steady > levels), 3) & (kinds != HOT_PIXEL)
+    is_flow_slow = enlarged(dilated(is_seeded, 3), CELL, steady.shape) > 0.5
+    return tracers, is_flow_slow & on_surface & ~tracers & (kinds != HOT_PIXEL)
 
 
-def drifts(frames: Floats, steady: Floats, rows: Array, columns: Array) -> Array:
-    """Return the pixels by which spots move over the frames, from the median of their steps."""
-    offsets = np.arange(-2, 3)
-    rows = np.clip(rows[:, None] + offsets, 0, len(steady) - 1)[..., None]
-    columns = np.clip(columns[:, None] + offsets, 0, steady.shape[1] - 1)[:, None]
-    weights = np.maximum(frames[:, rows, columns], 0)
-    weights *= np.sqrt(np.maximum(steady[rows, columns], 0))
-    sums = weights.sum(axis=(2, 3)) + 1e-30
-    # Weighting by the root of the steady spot takes a third off each shift.
-    centres = 1.5 * np.array([weights.sum(axis=2) @ offsets, weights.sum(axis=3) @ offsets]) / sums
-    lag = max(1, len(frames) // 3)
-    steps = (centres[:, lag:] - centres[:, :-lag]) / lag
-    middle = np.median(steps, axis=1)
-    # A particle that passes by pulls the centre to and fro, which is no drift.
-    scatter = np.median(np.linalg.norm(steps - middle[:, None], axis=0), axis=0)
-    speeds = np.linalg.norm(middle, axis=0)
-    return np.asarray(speeds * (speeds > scatter) * (len(frames) - 1))
+def _ground_roughness(light: Floats, detail: Floats, noise: float) -> tuple[Array, Array]:
+    """Return each cell's lowest light, and how its darkest detail spreads beside its brightest."""
+    rows, columns = (-(-length // CELL) for length in light.shape)
+
+    def ordered(image: Floats) -> Array:
+        ends = (0, rows * CELL - len(image)), (0, columns * CELL - image.shape[1])
+        cells = np.pad(image, ends, mode="symmetric").reshape(rows, CELL, columns, CELL)
+        return np.sort(cells.swapaxes(1, 2).reshape(rows, columns, -1), axis=2)
+
+    ranks = np.moveaxis(ordered(detail)[..., [3, 19, 60]], 2, 0)  # 5%, 30% and 95%
+    low, third, high = (box_sums(each, 3) / 9 for each in ranks)
+    spread = np.where(third - low > 1.5 * noise, third - low, 0)
+    return box_sums(ordered(light)[..., 6], 3) / 9, spread / (high - third + 1e-9)
 
 
 def on_lines(is_lit: Flags) -> Flags:
@@ -87,23 +94,8 @@ def on_lines(is_lit: Flags) -> Flags:
     return found[_LINE_REACH:-_LINE_REACH, _LINE_REACH:-_LINE_REACH]
 
 
-def _areas(steady: Floats, rows: Array, columns: Array) -> Array:
-    """Count the pixels around each peak that have a fifth of its height."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(steady, 4), (9, 9))[rows, columns]
-    return np.asarray((windows > windows[:, 4:5, 4:5] / 5).sum(axis=(1, 2)))
-
-
 def _around(image: Array) -> Array:
     return box_sums(cell_sums(image.astype(np.float32)), _AROUND)
-
-
-def _passing_and_resting(
-    frames: Floats, steady: Floats, near_spots: Flags, noise: float
-) -> tuple[Array, Flags]:
-    """Return how often each dark pixel is lit by a particle, and which the steady spots light."""
-    level, some = np.float32(2 * _FAINTEST * noise), frames[:: -(-len(frames) // 4)]
-    passing = (some > level).mean(axis=0, dtype=np.float32) * (steady < level / 4)
-    return passing, near_spots & (steady > level)
 
 
 @kernel

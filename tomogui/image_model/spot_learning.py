@@ -60,6 +60,8 @@ class SpotSamples(NamedTuple):
     light: Floats
     weights: Floats
     """One for a sample that counts in full."""
+    step: float = 1.0
+    """The share of a full step. In a crowd, where neighbours change too, that would overshoot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +121,7 @@ class SpotLearner:
         right = combined(
             weighted[:, own] @ self.model.terms(samples.positions), self.model.coefficients
         )
-        right += residuals * np.float32(_RELAXATION * influence.sum() / total)
+        right += residuals * np.float32(_RELAXATION * samples.step * influence.sum() / total)
         if earlier:
             old = earlier.estimate
             right += combined(

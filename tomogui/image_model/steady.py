@@ -16,7 +16,7 @@ from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, kernel
 from tomogui.core.robust import robust_sigma
 from tomogui.image_model.filters import box_sums, dilated
-from tomogui.image_model.slow_tracers import HOT_PIXEL, classify_peaks, slow_tracers
+from tomogui.image_model.slow_tracers import HOT_PIXEL, classify_peaks, on_lines, slow_tracers
 from tomogui.image_model.steady_light import SteadyLight, even_out_flicker
 from tomogui.images.background import (
     CELL,
@@ -25,6 +25,7 @@ from tomogui.images.background import (
     measure_background,
     quantisation_noise,
     smooth_surface,
+    thinned,
 )
 
 MOST_FRAMES = 16
@@ -36,6 +37,7 @@ _LEAST_CORRELATION = 0.4  # of the start of the recording with its end
 _CHANCE_SHARE = 0.2  # of the isolated details that are kept, at most
 _FEWEST_SIGMAS = 4.0
 _SPOT_ERROR, _TEXTURE_ERROR = 0.4, 0.05  # shares of the steady light by which it may be off
+_SPECKLE_SHARE = 0.3  # of its power; the rest is tracers', or is in the fit's map of the noise
 _FEWEST_TO_SCREEN = 8  # frames
 _RESTING_SHARE = 0.003  # of the lit pixels: any flow holds a few particles that hardly move
 
@@ -50,7 +52,10 @@ def measure_steady_light(images: Sequence[Array], masked: Flags | None) -> Stead
     frames -= np.median(frames[:, ::8, ::8], axis=(1, 2), keepdims=True)
     if len(frames) >= _FEWEST_TO_SCREEN and _is_clean(frames, usable, least):
         return None
-    noise = max(measure_background(frames[len(frames) // 2], usable)[1], least)
+    middle = frames[len(frames) // 2]
+    # Speckle that fills the image passes for noise in one frame, but not in a difference of two.
+    in_time = robust_sigma(thinned(middle - frames[0], usable)) / np.sqrt(2)
+    noise = max(min(measure_background(middle, usable)[1], float(in_time)), least)
     steady, scatter, agreeing = _lowest(frames, noise)
     smooth = _smooth_part(steady, noise)
     frames -= smooth
@@ -68,8 +73,10 @@ def measure_steady_light(images: Sequence[Array], masked: Flags | None) -> Stead
     is_hot = (kinds == HOT_PIXEL) & is_constant
     spots |= is_hot
     weights = np.maximum(texture, spots)
-    if weights.any():
-        weights *= ~slow_tracers(frames, steady, kinds, noise)
+    if not weights.any():
+        return None
+    spared, may_hide = slow_tracers(frames, steady, smooth, kinds, weights > 0, noise)
+    weights *= ~spared
     if not weights.any():
         return None
     if even_out_flicker(frames, steady * ((weights > 0.5) & ~is_hot), noise):
@@ -78,6 +85,12 @@ def measure_steady_light(images: Sequence[Array], masked: Flags | None) -> Stead
     unrest = np.maximum(box_sums(scatter, 3) / 9 - 1.5 * noise**2, 0)
     variance = weights * (1.5 * noise**2 / len(frames) + unrest * (np.abs(detail) > 3 * noise))
     variance += np.square(detail * np.where(spots, _SPOT_ERROR, _TEXTURE_ERROR))
+    if may_hide.any():
+        # Resting tracers would go with a surface's speckle, so there that stays, as noise.
+        speckle = (detail - box_sums(detail, CELL + 3) / (CELL + 3) ** 2) * may_hide
+        speckle *= ~dilated(on_lines(speckle > noise), 3)
+        variance += _SPECKLE_SHARE * box_sums(np.square(speckle), CELL + 3) / (CELL + 3) ** 2
+        detail -= speckle
     light = detail * ~is_hot + _steady_patches(smooth, chance_smooth, weights, noise)
     is_rigid = (texture > 0.5) & (agreeing >= 0.75 * len(frames)) & (weights > 0)
     hot = np.flatnonzero(is_hot), detail[is_hot]

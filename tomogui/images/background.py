@@ -38,8 +38,18 @@ def measure_background(image: Floats, usable: Flags) -> tuple[Floats, float]:
 
 
 def quantisation_noise(image: Array) -> float:
-    """Return the noise that rounding to whole counts adds."""
-    return _QUANTISATION_NOISE if image.dtype.kind in "ui" else 0.0
+    """Return the noise that rounding adds to a dark pixel.
+
+    Where a threshold has set the ground to one value, that stands for anything up to the next.
+    """
+    sample = image[:: max(1, image.size // 50_000)]
+    sample = sample[np.isfinite(sample)]
+    step = float(image.dtype.kind in "ui")
+    if sample.size and (above := sample[sample > sample.min()]).size in range(
+        1, sample.size * 2 // 3
+    ):
+        step = max(float(np.percentile(above, 1)) - float(sample.min()), step)
+    return _QUANTISATION_NOISE * step
 
 
 def thinned(values: Array, chosen: Flags, most: int = 20_000) -> Array:

@@ -21,7 +21,7 @@ _DETECTION_LEVEL = 7.0  # standard deviations of a 3×3 sum
 
 
 @dataclass(frozen=True)
-class Spots:
+class SpotStatistics:
     """Typical figures of the spots in one image."""
 
     sigma: tuple[float, float] = (0.7, 0.7)
@@ -29,7 +29,9 @@ class Spots:
     density: float = 0.0
 
 
-def measure_spots(light: Floats, noise: float, sigma: tuple[float, float] | None = None) -> Spots:
+def measure_spots(
+    light: Floats, noise: float, sigma: tuple[float, float] | None = None
+) -> SpotStatistics:
     """Measure the spots of an image without background. A blank one has no brightness."""
     # Products of pixels must stay within the range of float32.
     unit = max(float(light.max()), -float(light.min())) or 1.0
@@ -41,7 +43,7 @@ def measure_spots(light: Floats, noise: float, sigma: tuple[float, float] | None
     is_spot = around > _DETECTION_LEVEL * floor
     has_spots = cell_sums(is_spot.astype(np.float32), _TILE) > 0
     if not has_spots.any():
-        return Spots(sigma or Spots.sigma)
+        return SpotStatistics(sigma or SpotStatistics.sigma)
     totals = cell_sums(light * (around > 2.5 * floor), _TILE)[has_spots]
     # Lag 0 is left out, because it holds the noise.
     near, middle, far = (
@@ -61,7 +63,7 @@ def measure_spots(light: Floats, noise: float, sigma: tuple[float, float] | None
     brightness = max(brightness, float(np.median(thinned(light, is_spot))), floor)
     pixels = cell_sums(np.ones_like(light), _TILE)[has_spots]
     density = _weighted_median(totals / pixels, totals) / brightness
-    return Spots(sigma, brightness * unit, density)
+    return SpotStatistics(sigma, brightness * unit, density)
 
 
 def _tile_products(light: Floats, lag: int, axis: int) -> Array:

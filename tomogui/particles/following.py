@@ -1,101 +1,116 @@
-"""The schedule of a frame whose particles are predicted: fit them, and search what they leave."""
+"""The schedule of a frame whose particles are predicted: fit them, and search what they leave.
+
+This is Shake-The-Box (Schanz, Gesemann and Schröder, Exp. Fluids 57 (2016) 70).
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from tomogui.core.arrays import Array, Floats
 from tomogui.core.jobs import Job, Step
-from tomogui.particles.schedule import (
-    FAINTEST,
-    FEW_NEW,
-    LEAST_SPARSITY_WEIGHT,
-    MANY_GHOSTS,
-    PENALTY,
-    POLISH_PENALTY,
-    POLISH_SHARPNESS,
-    POLISH_WEIGHT,
-    SEED_LEVELS,
-    SHARPNESS,
-    Schedule,
-    rising_momentum,
-)
-from tomogui.particles.seeds import find_seeds
-
-_CORRECTING_STEPS, _SEED_STEPS, _JOINT_STEPS, _LAST_STEPS = 3, 5, 2, 2
-_SHORT_PASS, _MOST_PASSES = 0.75, 4
-_USUAL_PURITY, _EFFORT_POWER, _MOST_EFFORT = 0.7, 1.3, 4
-_NO_GHOSTS, _FEW_IN_A_CROWD = 0.004, 0.08
+from tomogui.particles.measured import ExpectedParticles
+from tomogui.particles.planner import Pass, next_level
+from tomogui.particles.rows import ParticleRows
+from tomogui.particles.schedule import Schedule, rising_momentum
+from tomogui.particles.shifts import offsets_from
+from tomogui.particles.tuning import TUNING
 
 
 class FollowingSchedule(Schedule):
     """A schedule that can go on from that of another frame."""
 
-    _is_clean = False
-    """Whether the last frame had next to no ghosts."""
+    _ghosts_before = 1.0
 
     def take_over(self, other: "FollowingSchedule") -> None:
         """Start from what another frame of the same cameras has taught."""
-        self.limits = min(other.limits, self.fit.optics.faintest)
-        self.fit.lit_part = other.fit.lit_part
-        self._is_calm, self._is_clean = other._is_calm, other._is_clean
-        self.is_crowded = other.is_crowded and self.limits == 1
+        self.is_crowded, self._ghosts_before = other.is_crowded, other.fit.ghosts()
+        level = other.plan.level
+        if not (len(other.fit.rows.priors) or self.is_crowded):  # That search was a rough one.
+            level = min(level, self.fit.optics.faintest)
+        self.plan = Pass(TUNING.steps, level)
+        self.fit.decoys = replace(other.fit.decoys, is_settled=True)
         # What a crowd leaves unexplained says nothing of the noise.
         if not self.is_crowded:
             self.fit.images.take_over(other.fit.images)
 
-    def follow(self, purity: float) -> Iterator[Step]:
+    def follow(
+        self, expected: ExpectedParticles, streaks: tuple[Array, Floats] | None, purity: float
+    ) -> Iterator[Step]:
         """Fit the particles that were predicted, and then search what they leave unexplained.
 
-        The less of the light under a typical spot is its own (`purity`), the more steps that takes.
+        `streaks` are the spots' blurs, and the fit's `streak_offsets`. The less of the light under
+        a typical spot is its own (`purity`), the more steps it takes.
         """
-        effort = float(np.clip((_USUAL_PURITY / purity) ** _EFFORT_POWER, 1, _MOST_EFFORT))
-        fit, self.passes, rng = self.fit, 2, np.random.default_rng(0)
-        self._free_uneven_gains()
-        for index in range(steps := round(_CORRECTING_STEPS * effort)):
-            if index == steps - 1 or (index == 1 and fit.optics.shakes):
-                self._adapt()
-            self._refine(index + 1, SHARPNESS)
+        fit, self.passes = self.fit, 2
+        has_shaken = self._start_from(expected, streaks)
+        effort = float(np.clip((TUNING.usual_purity / purity) ** 1.3, 1, 4))
+        fit.is_free = fit.optics.gain_spread > TUNING.uneven_gains
+        for index in range(steps := round(TUNING.steps / 4 * effort) + 2 * has_shaken):
+            if index == steps - 1 or (index and has_shaken):
+                self.adapt()
+            fit.step(rising_momentum(index + 1), self.weights(TUNING.polish), TUNING.sharpness)
             yield Step("Correcting")
-        if self._is_calm and self._is_clean and effort < 1.2 and not self.learners:
-            self._is_calm = (yield from self._add_few()) <= FEW_NEW
-        else:
-            self._is_calm = False
-        while not self._is_calm and self.passes < _MOST_PASSES:
-            self._stretch = _SHORT_PASS * effort
-            self._is_calm = (yield from self._later_pass(rng)) <= FEW_NEW
-        self._is_clean = fit.decoy_share() < _NO_GHOSTS
-        if fit.decoy_share() < (_FEW_IN_A_CROWD if self.is_crowded else MANY_GHOSTS):
-            self._lower_limits()
-        for index in range(round(_LAST_STEPS * effort)):
-            self._refine(index + 1, POLISH_SHARPNESS * (effort > 1))
+        relief = TUNING.crowd_relief if self.is_crowded else 1  # Tracks weed out ghosts better.
+        self.plan = Pass(round(0.75 * TUNING.steps * effort), self.plan.level, relief)
+        is_calm = self._ghosts_before < TUNING.few and effort < 1.2 and not self.learners
+        renewed = (yield from self._add_few()) if is_calm else 1.0
+        while renewed > 3 * TUNING.few and self.passes < 4:
+            renewed = yield from self.later_pass()
+        level = next_level(self.plan.level, fit.ghosts(), self.near_limit(), TUNING)
+        self.plan = self.plan._replace(level=level)
+        for index in range(round(TUNING.steps / 6 * effort)):
+            fit.step(rising_momentum(index + 1), self.weights(TUNING.polish))
             yield Step("Polishing")
 
-    def _needs_relief(self) -> bool:
-        # Tracks weed out ghosts better than λ can.
-        return self.is_crowded if len(self.fit.priors) else super()._needs_relief()
+    def _start_from(
+        self, expected: ExpectedParticles, streaks: tuple[Array, Floats] | None
+    ) -> bool:
+        """Put the particles in. Return whether the images had to be shifted onto them."""
+        fit = self.fit
+        self.shift(np.array([view.shift for view in self.views]))
+        move = self._follow_vibration(expected.starts[~expected.is_decoy])
+        lead = np.median(expected.starts - expected.positions, axis=0)
+        expected = replace(
+            expected, starts=expected.starts + move, positions=expected.positions + move + lead
+        )
+        blurs, fit.streak_offsets = streaks or (np.zeros(3), fit.streak_offsets)
+        # A particle's light in one camera varies less between frames than between particles.
+        flicker = max(0.4 * fit.optics.gain_spread, TUNING.few)
+        rows, lattice = (
+            ParticleRows.foreseen(expected, fit.images.unit, flicker, blurs),
+            fit.imaging.lattice,
+        )
+        is_inside = (rows.positions > lattice.start - 2) & (rows.positions < lattice.stop + 1)
+        fit.rows = fit.rows.joined(rows[np.flatnonzero(is_inside.all(axis=1))])
+        return bool(move.any())
 
-    def _refine(self, index: int, sharpness: float) -> None:
-        weight = self.sparsity_weight(POLISH_PENALTY)
-        self.fit.step(rising_momentum(index), weight, POLISH_WEIGHT, sharpness=sharpness)
+    def _follow_vibration(self, positions: Floats) -> Floats:
+        """Shift the images onto the particles. Return what is left to a move of them all."""
+        offsets, jacobians = offsets_from(self.fit, positions), self.fit.imaging.jacobians
+        # Giving the images that part too would lock in whatever error the first velocities had.
+        move = np.linalg.lstsq(jacobians.reshape(-1, 3), offsets.ravel())[0]
+        self.shift(offsets - jacobians @ move)
+        return np.asarray(move, np.float32)
 
     def _add_few(self) -> Job[float]:
         """Let seeds compete while all else stands still. Return the share of new particles."""
-        fit, self.passes = self.fit, self.passes + 1
+        fit, self.passes, weights = self.fit, self.passes + 1, self.weights()
         fit.learn_background()
-        seeds = yield from find_seeds(fit, self.limits * SEED_LEVELS[-1], lenient=True)
-        weights = self.sparsity_weight(PENALTY), LEAST_SPARSITY_WEIGHT
-        with fit.held_still():
-            fit.add(seeds.positions, seeds.heights / 2, seeds.is_decoy)
-            for index in range(_SEED_STEPS if len(fit) else 0):
-                ramp = min(index / (_SEED_STEPS - 2), 1)
-                fit.step(rising_momentum(index), weights[0] * ramp, weights[1] * ramp)
-                fit.select(fit.intensities > self.limits * FAINTEST * ramp)
-                if index == _SEED_STEPS - 2:
-                    fit.merge_twins(fit.optics.twin_radius)
-            added = len(fit)
+        seeds, held = (yield from self.seeds()), fit.rows
+        faintest, steps = self.plan.level * TUNING.faintest, TUNING.steps // 4
+        fit.images.base, fit.rows = fit.images.model.copy(), seeds
+        for index in range(steps + 2 if len(seeds) else 0):
+            ramp = min(index / steps, 1)
+            fit.step(rising_momentum(index), (weights[0] * ramp, weights[1] * ramp))
+            fit.rows = fit.rows[fit.rows.light > faintest * ramp]
+            if index == steps:
+                fit.rows = fit.rows.merged(fit.optics.twin_radius)
+        added = len(fit.rows)
+        fit.images.base, fit.rows = fit.images.model[:0], fit.rows.joined(held)
         yield Step("Searching")
-        for index in range(_JOINT_STEPS):
-            fit.step(rising_momentum(index + 1), *weights, index == _JOINT_STEPS - 1, SHARPNESS)
-        fit.select(fit.intensities > self.limits * FAINTEST)
-        fit.merge_twins(fit.optics.twin_radius)
-        return added / max(len(fit), 1)
+        for index in (1, 2):
+            fit.step(rising_momentum(index), weights, TUNING.sharpness, learn_noise=index == 2)
+        fit.rows = fit.rows[fit.rows.light > faintest].merged(fit.optics.twin_radius)
+        return added / max(len(fit.rows), 1)

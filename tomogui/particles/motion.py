@@ -19,7 +19,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Floats
 from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
 from tomogui.core.lanes import WIDTH, load, store
-from tomogui.image_model.fields import evaluate
+from tomogui.image_model.fields import field_at
 from tomogui.image_model.table import COVARIANCE, ENERGY, INFORMATION, SpotTable
 from tomogui.particles.rendering import (
     BLUR,
@@ -37,10 +37,9 @@ from tomogui.particles.rendering import (
 from tomogui.particles.sharpening import curvature_factor
 from tomogui.projection.lattice import CAMERAS_PER_LANES, interpolate
 
-X, Y, Z, INTENSITY, SIZE, DECOY, DOUBT, LOG_GAIN = range(8)
+X, Y, Z, INTENSITY, SIZE, DECOY, LOG_GAIN = range(7)
 """A particle's row: voxel coordinates, intensity, the share by which its spots' variance exceeds
-the usual, 1 for a decoy, its chance of being a ghost when last judged, and from `LOG_GAIN` on how
-much brighter than usual it is in each camera.
+the usual, 1 for a decoy, and from `LOG_GAIN` on how much brighter than usual it is in each camera.
 """
 PLACE_PRECISION, GAIN_VARIANCE, SPARSITY_FACTOR, EXPECTED = range(3, 7)
 """A row of priors: the predicted voxel coordinates, one over their variance, the variance of the
@@ -54,7 +53,7 @@ _LARGEST_LOG_GAIN = 1.4
 _SMALLEST_SIZE, _LARGEST_SIZE = -0.35, 0.8
 
 
-class Projection(NamedTuple):
+class SpotProjection(NamedTuple):
     """All that places a particle in the bordered images, and sets its light there."""
 
     nodes: Floats
@@ -112,7 +111,7 @@ def _log(ratio: float) -> float:
 def project_particles(
     particles: Floats,
     priors: Floats,
-    projection: Projection,
+    projection: SpotProjection,
     table: SpotTable,
     usable: Array,
     spots: Floats,
@@ -144,7 +143,7 @@ def project_particles(
                     pixels = interpolate(nodes, origin, spacing, point, 2 * number)[0]
                     store(fields, 4 * WIDTH, pixels + load(offsets, shifts + 2 * number))
                 if not k:
-                    store(fields, 3 * WIDTH, evaluate(gains, number, x, y, z))
+                    store(fields, 3 * WIDTH, field_at(gains, number, x, y, z))
                     for axis in range(3 if varies else 0):
                         at = 4 * axis * lanes + number
                         place = load(maps, at + 3 * lanes) + load(maps, at) * point[0]
@@ -209,7 +208,7 @@ def move_particles(
     spots: Floats,
     moments: Floats,
     seen: Array,
-    projection: Projection,
+    projection: SpotProjection,
     properties: Floats,
     rule: StepRule,
 ) -> None:

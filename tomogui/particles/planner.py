@@ -1,81 +1,81 @@
-"""What the search does next, from how its passes have gone."""
+"""What the search does next, from how its passes have gone.
 
-from dataclasses import dataclass
+The search is a continuation. It starts with bright particles and a strong penalty. While many are
+ghosts it only takes longer passes. Once few are, it lowers its level, as long as many particles lie
+near that. It stops when a pass changes next to nothing.
+"""
+
+from collections.abc import Sequence
+from enum import StrEnum
 from typing import NamedTuple
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """The limits by which passes are planned."""
-
-    settled: float = 0.01
-    nearly_settled: float = 0.04
-    stalled: float = 0.01
-    slow: float = 0.15
-    setback: float = 0.05
-    longest_stretch: float = 4
-    few_ghosts: float = 0.03
-    many_ghosts: float = 0.15
-    spots_changing: float = 0.1
+from tomogui.particles.tuning import Tuning
 
 
 class Pass(NamedTuple):
     """The effort of a pass."""
 
-    limits: float
-    stretch: float
-    is_purging: bool = False
+    steps: int
+    level: float = 1.0
+    """The factor on λ, and on the faintest seed and particle."""
+    relief: float = 1.0
+    """A further factor on λ."""
     widens: bool = False
+    """Whether the margins grow first."""
 
 
-class Stop(NamedTuple):
-    """Why no pass would help."""
+class Stop(StrEnum):
+    """Why no further pass is made."""
 
-    reason: str
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    """Passes no longer help, though many particles are ghosts."""
 
 
 class PassOutcome(NamedTuple):
     """What was measured after a pass."""
 
     done: Pass
-    renewed: float
-    gain: float
+    misfit: float
     ghosts: float
-    is_crowded: bool
-    has_free_gains: bool
-    spot_change: float
-    known_limits: float
-    lowering: float
-    can_widen: bool
-    setbacks: int
+    renewed: float = 1.0
+    """The share of the particles that are not where one was before."""
+    near_limit: float = 0.0
+    """The share of the particles of whose like a lower level would admit more."""
+    spot_change: float = 0.0
+    is_margin_lit: bool = False
 
 
-def next_pass(last: PassOutcome, tuning: Tuning) -> tuple[Pass | Stop, bool]:
-    """Return the next pass, and whether the last one counts as a setback."""
-    done, has_ghosts = Pass(last.done.limits, last.done.stretch), last.ghosts > tuning.many_ghosts
-    lowered = done._replace(limits=done.limits * last.lowering)
-    if done.limits == 1 > last.known_limits and has_ghosts and last.gain > tuning.slow:
-        return Pass(1, max(done.stretch, 2), is_purging=True), False
-    is_clean = last.ghosts < tuning.few_ghosts or (last.has_free_gains and not last.is_crowded)
-    if is_clean and last.lowering < 1:
-        return lowered, False
-    is_setback, is_stalled = last.gain < -tuning.setback, last.gain < tuning.stalled
-    improving = last.spot_change > tuning.spots_changing and last.setbacks + is_setback < 2
-    if improving or done.limits > last.known_limits:
-        return done, is_setback
-    if last.renewed <= tuning.nearly_settled and not last.is_crowded:
-        done, lowered = done._replace(stretch=1), lowered._replace(stretch=1)
-    elif (
-        last.gain < tuning.slow
-        and done.stretch < tuning.longest_stretch
-        and done.limits == 1
-        and has_ghosts
-    ):
-        return done._replace(stretch=2 * done.stretch), is_setback
-    elif not is_stalled:
-        return done, is_setback
-    if last.can_widen:
-        return done._replace(widens=True), is_setback
-    if last.renewed >= tuning.settled and not is_stalled:
-        return done, is_setback
-    return lowered if last.lowering < 1 else Stop("stalled" if has_ghosts else "converged"), False
+def next_pass(history: Sequence[PassOutcome], tuning: Tuning) -> Pass | Stop:
+    """Return the pass that follows those of `history`, or why there is none."""
+    last, level = history[-1], history[-1].done.level
+    usual, is_crowded = Pass(tuning.steps, level), last.ghosts > tuning.many_ghosts
+    if len(history) == 1:
+        return usual
+    gain = 1 - last.misfit / max(min(each.misfit for each in history[:-1]), 1e-9)
+    is_moving = min(gain, last.renewed) >= tuning.settled
+    may_lower = last.near_limit > tuning.few and level / tuning.lowering >= tuning.lowest_level
+    lowered = Pass(tuning.steps, level / tuning.lowering)
+    if is_crowded and level == 1 and (is_moving or last.done.steps < tuning.most_steps):
+        is_stuck = gain < tuning.slow
+        steps = min(2 * (last.done.steps if is_stuck else tuning.steps), tuning.most_steps)
+        steps = max(steps, last.done.steps)
+        return Pass(steps, relief=tuning.crowd_relief if is_stuck else last.done.relief)
+    if last.is_margin_lit:
+        return usual._replace(widens=True)
+    if level == 1 and min(last.ghosts, last.renewed) > tuning.few and is_moving:
+        return last.done._replace(widens=False)
+    if may_lower and not is_crowded:
+        return lowered
+    is_learning = last.spot_change > 2 * tuning.spots_settled and gain > 0 and not is_crowded
+    if is_moving or is_learning:
+        return usual
+    return Stop.STALLED if is_crowded else Stop.CONVERGED
+
+
+def next_level(level: float, ghosts: float, near_limit: float, tuning: Tuning) -> float:
+    """Return the level for the next frame of tracks, from the outcome of this one."""
+    if ghosts > tuning.many_ghosts:
+        return min(level * tuning.lowering, 1)
+    may_lower = near_limit > tuning.few and level / tuning.lowering >= tuning.lowest_level
+    return level / tuning.lowering if may_lower and ghosts < tuning.many_ghosts / 2 else level

@@ -14,7 +14,8 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.particles.fit import ParticleFit
-from tomogui.particles.motion import LOG_GAIN
+from tomogui.particles.measured import MeasuredParticles
+from tomogui.particles.motion import LOG_GAIN, SIZE
 from tomogui.particles.rendering import (
     BY_COLUMN,
     BY_ROW,
@@ -66,11 +67,27 @@ def weigh_evidence(fit: ParticleFit) -> Evidence:
     return Evidence(significance, purity, information[..., MISFIT], disparity, seen, variances)
 
 
+def measured_particles(fit: ParticleFit, evidence: Evidence) -> MeasuredParticles:
+    """Return the fit's particles, with their light in counts."""
+    rows = fit.rows
+    return MeasuredParticles(
+        rows.positions.copy(),
+        evidence.variances.astype(np.float32),
+        rows.light * np.float32(fit.images.unit),
+        rows.values[:, LOG_GAIN:].copy(),
+        rows.values[:, SIZE].copy(),
+        np.sqrt((np.square(evidence.significance) * evidence.purity).sum(axis=0)),
+        rows.is_decoy,
+    )
+
+
 def ghost_probabilities(fit: ParticleFit, evidence: Evidence, counted: Flags) -> Doubles:
     """Return each particle's chance of being a ghost, as the `counted` ones and decoys tell."""
-    if not (counted & fit.is_decoy).any():
-        return np.zeros(len(fit))
-    return decoy_odds(_features(fit, evidence, counted), fit.is_decoy, counted, fit.decoys.share)
+    if not (counted & fit.rows.is_decoy).any():
+        return np.zeros(len(fit.rows))
+    return decoy_odds(
+        _features(fit, evidence, counted), fit.rows.is_decoy, counted, fit.decoys.share
+    )
 
 
 def decoy_odds(features: Doubles, is_decoy: Flags, counted: Flags, share: float) -> Doubles:
@@ -107,19 +124,19 @@ def _features(fit: ParticleFit, evidence: Evidence, counted: Flags) -> Doubles:
     seen = evidence.seen
     ordered = np.sort(np.where(seen, evidence.significance, evidence.significance.max(axis=0)), 0)
     total = np.square(evidence.significance).sum(axis=0)
-    is_clear = counted & ~fit.is_decoy & (total >= np.median(total[counted]))
+    is_clear = counted & ~fit.rows.is_decoy & (total >= np.median(total[counted]))
     columns = [
         total + 1,
         ordered[0] + 1,
         ordered[1] + 1,
-        fit.intensities,
+        fit.rows.light,
         evidence.mean(evidence.purity) + 0.01,
         evidence.mean(evidence.misfit) + 0.1,
         evidence.mean(evidence.disparity) + 0.1,
         evidence.mean(evidence.disparity / (np.square(evidence.significance) + 1)) + 1e-3,
-        evidence.mean(np.square(fit.particles[:, LOG_GAIN:].T)) + 0.01,
+        evidence.mean(np.square(fit.rows.values[:, LOG_GAIN:].T)) + 0.01,
         seen.sum(axis=0) + 1,
-        *_densities(fit.positions, is_clear),
+        *_densities(fit.rows.positions, is_clear),
     ]
     return np.asarray(np.log(np.array(columns, float).T))
 

@@ -19,16 +19,13 @@ from tomogui.image_model.model import Optics
 from tomogui.image_model.spot_learning import SpotEvidence, SpotLearner
 from tomogui.image_model.working_grid import working_grid
 from tomogui.images.view import View
-from tomogui.particles import learning, margins
-from tomogui.particles.fit import Imaging
+from tomogui.particles import learning
+from tomogui.particles.imaging import Imaging
 from tomogui.particles.peaks import typical_value
 from tomogui.particles.schedule import Schedule
+from tomogui.particles.tuning import TUNING
 
 STAGE = "Learning the optics"
-_MOST_PASSES = 6
-_FEW_GHOSTS = 0.03
-_ENOUGH_SAMPLES = 1200
-_SHAKE, _TOLERABLE_DISPARITY = 0.25, 0.4  # pixels
 
 
 def start_schedule(
@@ -53,30 +50,32 @@ def learn_optics(
         schedule = _learning_schedule(
             cameras, views, optics or _first_guess(cameras, views, box), evidence
         )
-        for _ in schedule.search(_MOST_PASSES):
+        for _ in schedule.search(TUNING.learning_passes):
             yield Step(STAGE)
         optics, evidence = learnt_optics(schedule), [each.evidence for each in schedule.learners]
         samples += len(learning.sample_indices(schedule.fit))
         shifts.append(optics.disparity[:, : fields.AFFINE_TERMS])
         # A second frame tells whether cameras that are off are so all the time.
-        may_shake = len(shifts) == 1 and _disparity_size(optics) > _SHAKE
-        is_done = schedule.are_spots_settled or optics.is_crowded or len(shifts) > 1
-        if samples >= _ENOUGH_SAMPLES and is_done and not may_shake:
+        may_shake = len(shifts) == 1 and _disparity_size(optics) > TUNING.shake
+        is_done = (
+            schedule.spot_change < TUNING.spots_settled or optics.is_crowded or len(shifts) > 1
+        )
+        if samples >= TUNING.samples / 2 and is_done and not may_shake:
             break
     if optics is None or len(shifts) == 1:
         return optics
     disparity = optics.disparity.copy()
     disparity[:, : fields.AFFINE_TERMS] = np.mean(shifts, axis=0)
-    shakes = bool(np.ptp(shifts, axis=0)[:, 0].max() > _SHAKE)
+    shakes = bool(np.ptp(shifts, axis=0)[:, 0].max() > TUNING.shake)
     return replace(optics, disparity=disparity, shakes=shakes)
 
 
 def learnt_optics(schedule: Schedule) -> Optics:
     """Return what a schedule has learnt that holds for other frames too."""
     fit, disparity = schedule.fit, schedule.fit.optics.disparity.copy()
-    typical = typical_value(fit.intensities) or 1.0
+    typical = typical_value(fit.rows.light) or 1.0
     disparity[:, 0] -= np.transpose([view.shift for view in schedule.views])
-    faintest = min(schedule.limits / typical, 1.0) if schedule.limits < 1 else 1.0
+    faintest = min(schedule.plan.level / typical, 1.0) if schedule.plan.level < 1 else 1.0
     return replace(
         fit.optics,
         disparity=disparity,
@@ -84,13 +83,13 @@ def learnt_optics(schedule: Schedule) -> Optics:
         faintest=faintest,
         shot_noise=float(np.median(fit.images.measured_noise[:, 1])) * fit.images.unit,
         model_error=float(np.median(fit.images.relative_errors)),
-        is_crowded=schedule.is_crowded and fit.decoy_share() > _FEW_GHOSTS,
+        is_crowded=schedule.is_crowded,
     )
 
 
 def is_calibrated(optics: Optics) -> bool:
     """Tell whether the calibrations are right, but for any shaking of the cameras."""
-    return optics.shakes or _disparity_size(optics) < _TOLERABLE_DISPARITY
+    return optics.shakes or _disparity_size(optics) < 1.6 * TUNING.shake
 
 
 def _disparity_size(optics: Optics) -> float:
@@ -103,7 +102,7 @@ def _disparity_size(optics: Optics) -> float:
 def _first_guess(cameras: Sequence[Camera], views: Sequence[View], box: Grid) -> Optics:
     guesses = tuple(in_threads(guess_spot, views))
     grid = working_grid(cameras, [guess.widths[0] for guess in guesses], box)
-    return Optics.guessed(views, guesses, grid, np.full((2, 3), margins.FIRST))
+    return Optics.guessed(views, guesses, grid, np.full((2, 3), TUNING.margin))
 
 
 def _learning_schedule(

@@ -10,19 +10,15 @@ from tomogui.core.robust import robust_sigma
 from tomogui.images.background import CELL, cell_sums, enlarged, smooth_surface
 from tomogui.images.view import View
 from tomogui.particles.rendering import Images, draw_and_compare
+from tomogui.particles.tuning import TUNING
 
 BORDER = 14
 """Pixels around each sensor: more than half of the widest window."""
 
-_FIRST_FLOOR, _LOWEST_FLOOR, _HIGHEST_FLOOR = 0.1, 0.05, 4.0  # heights of a typical spot
 _CROWD = 0.4  # the usual light of a pixel, in heights of a typical spot
-_PIXELS_TO_TRUST_A_CELL = 100.0
 _NOISE_CELLS = 3  # cells of the background along the side of one of the noise
-_PIXELS_TO_TRUST_THE_NOISE = 100.0
-_OUTLIER = 6.0  # variances
-_CLIPPED_VARIANCE = 0.974  # of a normal number whose square is cut off at `_OUTLIER`
+_CLIPPED_VARIANCE = 0.974  # of a normal number whose square is cut off at `TUNING.outlier`
 _MOST_TAKEN_OVER = 1.2  # times the noise that the image itself shows
-_EVEN_NOISE = 1.3  # Variances within this factor of a camera's own count as equal to it.
 
 
 class ResidualImages:
@@ -43,7 +39,7 @@ class ResidualImages:
         """The light of particles that are held still, if there are any."""
         self.usable = np.zeros(shape, np.bool_)
         self.noise = np.maximum(np.array([view.noise for view in views]) / unit, 1e-3 * heights)
-        self.floors = (_FIRST_FLOOR * heights).astype(np.float32)
+        self.floors = (2 * TUNING.floors[0] * heights).astype(np.float32)
         self.dispersion = self.noise**2 / self.floors
         self.measured_noise = np.c_[self.noise**2, self.dispersion, np.zeros(len(views))].astype(
             np.float32
@@ -124,12 +120,6 @@ class ResidualImages:
         crowding *= crowding < _CROWD * self.heights
         return np.asarray(1 / np.sqrt(self.noise**2 + self.dispersion * crowding))
 
-    def unexplained(self) -> float:
-        """Return the relative residual beyond that of the dark noise."""
-        pixels = np.count_nonzero(self.usable, axis=(1, 2))
-        excess = self._sums[..., 0].sum() - pixels @ self.noise**2
-        return float(np.sqrt(max(excess, 0) / self._energy))
-
     def learn_noise(self) -> None:
         """Measure how the misfit grows with the light."""
         step = max(1, self.light[0].size // 20_000)
@@ -145,7 +135,7 @@ class ResidualImages:
             dispersion = max(float(robust_sigma(scores)) ** 2, 1e-12)
             self.measured_noise[camera] = self._variance_law(camera, level, gaps, dispersion)
             noise = self.noise[camera] ** 2
-            floor = np.clip(noise / dispersion, _LOWEST_FLOOR * peak, _HIGHEST_FLOOR * peak)
+            floor = np.clip(noise / dispersion, *np.multiply(TUNING.floors, peak))
             self.dispersion[camera], self.floors[camera] = max(dispersion, noise / floor), floor
 
     def learn_background(self) -> None:
@@ -169,17 +159,18 @@ class ResidualImages:
 
     def _learn_background(self, camera: int) -> None:
         light, dispersion = self.light[camera], self.dispersion[camera]
-        noise = [self.floors[camera], dispersion, self.noise[camera] ** 2]
+        noise = [self.floors[camera], dispersion, self.noise[camera] ** 2, TUNING.outlier]
+        noise.append(TUNING.faintest * self.heights[camera])
         sums = np.zeros((5, *(-(-length // CELL) for length in light.shape)), np.float32)
         images = (light, self.model[camera], self.variance[camera])
         _sum_cells(*images, np.array(noise, np.float32), sums)
-        gaps, weights = sums[:2] / np.float32(_PIXELS_TO_TRUST_A_CELL)
+        gaps, weights = sums[:2] / np.float32(TUNING.trusted_pixels)
         light -= smooth_surface(gaps, weights, light.shape)
         light *= self.usable[camera]
 
         squares, counts, drawn = (cell_sums(own, _NOISE_CELLS) for own in sums[2:])
         overall = (squares.sum() + 1e-9) / (counts.sum() + 1e-9)
-        trust = _PIXELS_TO_TRUST_THE_NOISE
+        trust = TUNING.trusted_pixels
         factors = (squares + trust * overall) / (counts + trust) / _CLIPPED_VARIANCE
         before = (
             self._dark_variances[camera] if self._is_uneven[camera] else self.noise[camera] ** 2
@@ -193,7 +184,7 @@ class ResidualImages:
         running = np.cumsum(np.sqrt(np.maximum(drawn, 0)).ravel()[order])
         low, middle = dark.ravel()[order[np.searchsorted(running, running[-1] * np.r_[0.2, 0.5])]]
         was_uneven = self._is_uneven[camera]
-        self._is_uneven[camera] = bool(np.percentile(dark, 98) > _EVEN_NOISE**2 * low)
+        self._is_uneven[camera] = bool(np.percentile(dark, 98) > TUNING.uneven_noise * low)
         self.noise[camera] = np.sqrt(low if self._is_uneven[camera] else middle)
         if was_uneven or self._is_uneven[camera]:
             self._set_variance(camera)
@@ -228,8 +219,8 @@ def _fill_weights(model: Floats, variance: Floats, floor: float, weights: Floats
 @kernel
 def _sum_cells(light: Floats, model: Floats, variance: Floats, noise: Floats, sums: Floats) -> None:
     """Sum over cells: the residual and its weight, its clipped square and that one's, and m."""
-    floor, dispersion, dark_variance = noise[0], noise[1], noise[2]
-    height, width = light.shape
+    floor, dispersion, dark_variance, outlier = noise[0], noise[1], noise[2], noise[3]
+    faint, (height, width) = noise[4], light.shape
     lines, zero = np.empty((5, width), np.float32), f32(0)
     gaps, weights, squares, counts, drawn = lines[0], lines[1], lines[2], lines[3], lines[4]
     for cell_row in range(sums.shape[1]):
@@ -241,13 +232,14 @@ def _sum_cells(light: Floats, model: Floats, variance: Floats, noise: Floats, su
                 gap, dark = seen[x] - m, darks[x] if is_valid else f32(1)
                 spread = m + floor * dark
                 # Light that stands out belongs to a particle that is still to be found.
-                is_plain = is_valid & (gap * gap < f32(_OUTLIER) * dispersion * spread)
+                is_plain = is_valid & (gap * gap < outlier * dispersion * spread)
                 weight = floor / spread if is_plain else zero
                 expected = dispersion * m + dark_variance * dark
-                share = dark_variance * dark / expected if is_valid else zero
+                # Any other misfit may be missing particles', which as noise would stay missing.
+                share = faint / (faint + m) if is_valid & (gap < zero) else zero
                 gaps[x] += gap * weight
                 weights[x] += weight
-                squares[x] += share * share * min(gap * gap / expected, f32(_OUTLIER))
+                squares[x] += share * share * min(gap * gap / expected, outlier)
                 counts[x] += share * share
                 drawn[x] += m
         for field in range(5):

@@ -13,18 +13,18 @@ from tomogui.core.jit import f32, in_threads, inline, kernel, parallel_kernel, p
 from tomogui.core.jobs import Job
 from tomogui.core.lanes import WIDTH
 from tomogui.image_model.table import ENERGY
+from tomogui.particles.decoys import Decoys
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.local_maxima import LocalMaxima
 from tomogui.particles.residuals import BORDER
+from tomogui.particles.tuning import TUNING
 from tomogui.projection.lattice import CAMERAS_PER_LANES, Lattice, interpolate
 from tomogui.projection.pruning import DARK, LIT, Pruner, fewest_views
 
 # Two cameras may fail to see a place, or fewer may find its light taken by other particles.
 _UNSEEN, _TAKEN = 2, 3
 _UNSEEN_HEIGHT = 0.5
-_NOISE_LEVEL = 2.5  # standard deviations
 _CLEAR_LEVEL = 1.5  # standard deviations, above which smoothing would cost more than it gains
-_TAKEN_HEIGHT = 0.6
 _TAKEN_SHARE = 0.5
 _NOISY_PIXEL = 9.0  # times the usual variance, as on steady light
 
@@ -36,18 +36,19 @@ class Seeds(NamedTuple):
     heights: Floats
     """Of the unexplained light, in typical spots."""
     is_decoy: Flags
+    decoys: Decoys
+    """Where those were sought."""
 
 
-def find_seeds(
-    fit: ParticleFit, level: float, lenient: bool = False, with_decoys: bool = True
-) -> Job[Seeds]:
+def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
     """Return the voxels where the unexplained light of all cameras peaks.
 
-    `level` is the lowest height that counts, in typical spots. A `lenient` search also accepts a
-    place that only two cameras see, or whose light in one has been taken by a bright neighbour.
+    `level` is the lowest height that counts, in typical spots. Once there are particles, a place
+    also counts that only two cameras see, or whose light in one a bright neighbour has taken.
     """
+    lenient, decoys = len(fit.rows) > 0, fit.decoys
     heights, penalties = rate_pixels(fit, level, lenient)
-    lattice, cameras = fit.searched_lattice(), len(heights)
+    lattice, cameras = fit.imaging.lattice, len(heights)
     budget = _UNSEEN * (cameras - fewest_views(cameras))
     if lenient and cameras > 2:
         budget = max(budget + _UNSEEN, _TAKEN)
@@ -69,13 +70,16 @@ def find_seeds(
         collect(lattice, voxels)
         yield step
     targets = sum(map(len, positions))
-    if not len(fit):
-        fit.decoys = fit.decoys.for_seeds(targets, fit.optics.grid.size[1])
-    for band in fit.decoys.bands(lattice) if with_decoys else ():
+    if not len(fit.rows):
+        decoys = decoys.for_seeds(targets, fit.optics.grid.size[1])
+    for band in decoys.bands(lattice):
         collect(band, np.concatenate([voxels for _, voxels in pruner.slabs(band)]))
     means = np.concatenate(products) ** np.float32(1 / cameras)
     return Seeds(
-        np.concatenate(positions).astype(np.float32), means, np.arange(len(means)) >= targets
+        np.concatenate(positions).astype(np.float32),
+        means,
+        np.arange(len(means)) >= targets,
+        decoys,
     )
 
 
@@ -98,13 +102,13 @@ def rate_pixels(fit: ParticleFit, level: float, lenient: bool) -> tuple[Floats, 
             one, other = _moved(heights[camera], half), _moved(heights[camera], -half)
             np.minimum(one, other, out=heights[camera])
         lowered = variance / (variance + taps @ np.arange(-2, 3) ** 2)
-        least_noise = _NOISE_LEVEL * float(taps @ taps)
+        least_noise = TUNING.seed_noise * float(taps @ taps)
         levels = [
             peak * lowered,
             level * peak * lowered,
             least_noise * noise,
-            least_noise * images.relative_errors[camera] * (fit.gain_variance > 0),
-            _TAKEN_HEIGHT * peak if lenient else np.inf,
+            least_noise * images.relative_errors[camera] * fit.is_free,
+            TUNING.taken_height * peak if lenient else np.inf,
         ]
         _rate(*arrays[1:], np.array(levels, np.float32), heights[camera], penalties[camera])
 

@@ -16,6 +16,7 @@ from tomogui.core.robust import robust_sigma
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.seeds import rate_pixels
+from tomogui.particles.tuning import TUNING
 from tomogui.projection.lattice import Lattice
 
 _REACH = 10  # pixels from an epipolar line; twice that from a point's image
@@ -23,7 +24,6 @@ _BAND = 1.0  # pixels to each side of the commonest distance
 _PEAKS, _RAYS = 1200, 400
 _LEVEL = 0.35  # typical spots
 _SIGNIFICANCE = 6.0  # standard deviations
-_LEAST_SHIFT = 0.3  # pixels; the fit follows less than this by itself
 
 
 def find_shifts(fit: ParticleFit, density: float) -> Doubles:
@@ -58,21 +58,43 @@ def find_shifts(fit: ParticleFit, density: float) -> Doubles:
     points, shifts[second] = paired
     expected = lattice.project(points)
     for camera in set(range(len(sights))) - {first, second}:
-        offset = commonest_offset(heights[camera], expected[:, camera], 2 * _REACH)
+        offset = _clear_peak(_patch_sums(heights[camera], expected[:, camera], 2 * _REACH))
         if offset is None:
             return 0 * shifts
         shifts[camera] = offset
     # A move of the whole volume cannot be told from the images, so none is made.
     slopes = jacobians.reshape(-1, 3)
     shifts -= (slopes @ np.linalg.lstsq(slopes, shifts.ravel())[0]).reshape(-1, 2)
-    return np.asarray(shifts * (np.abs(shifts).max() > _LEAST_SHIFT))
+    return np.asarray(shifts * (np.abs(shifts).max() > TUNING.shake))
 
 
-def commonest_offset(heights: Floats, pixels: Floats, reach: int) -> Doubles | None:
-    """Return the offset from (N, 2) pixels at which a bordered image is clearly brightest."""
+def offsets_from(fit: ParticleFit, positions: Floats) -> Doubles:
+    """Return `[camera, column or row]`: how far each image is off particles that are expected."""
+    images, optics = fit.images, fit.optics
+    offsets, middle = np.zeros((len(images.heights), 2)), (optics.grid.low + optics.grid.high) / 2
+    if len(positions) >= TUNING.fewest_samples:
+        pixels = fit.imaging.lattice.project(positions[:: len(positions) // _RAYS + 1])
+        for camera, height in enumerate(images.heights):
+            sums = _patch_sums(images.light[camera], pixels[:, camera], _REACH, height)
+            # Matched to the spot, whose peak need not be its centre: it may have two.
+            spot = optics.spot_at(camera, middle)
+            padded = np.pad(sums, len(spot) // 2)
+            windows = np.lib.stride_tricks.sliding_window_view(padded, spot.shape)
+            found = _clear_peak(np.einsum("yxij,ij->yx", windows, spot))
+            offsets[camera] = 0 if found is None else found
+    return np.asarray(offsets * (np.abs(offsets).max() > TUNING.shake))
+
+
+def _patch_sums(image: Floats, pixels: Floats, reach: int, cap: float = 1.0) -> Floats:
+    """Return the sum of a bordered image's patches around (N, 2) pixels, less its median."""
     sums = np.zeros((2 * reach + 1, 2 * reach + 1), np.float32)
-    _sum_patches(heights, np.ascontiguousarray(pixels + np.float32(BORDER)), sums)
-    sums -= np.median(sums)
+    _sum_patches(image, np.ascontiguousarray(pixels + np.float32(BORDER)), float(cap), sums)
+    return sums - np.median(sums)
+
+
+def _clear_peak(sums: Floats) -> Doubles | None:
+    """Return the column and row, from the middle, at which a square is clearly brightest."""
+    reach = len(sums) // 2
     row, column = np.array(np.unravel_index(sums[1:-1, 1:-1].argmax(), (2 * reach - 1,) * 2)) + 1
     if not sums[row, column] > _SIGNIFICANCE * robust_sigma(sums):
         return None
@@ -152,8 +174,8 @@ def _paired(
 
 
 @kernel
-def _sum_patches(image: Floats, pixels: Floats, sums: Floats) -> None:
-    """Add up the patches around the pixels, cut off at a typical spot's height."""
+def _sum_patches(image: Floats, pixels: Floats, cap: float, sums: Floats) -> None:
+    """Add up the patches around the pixels, cut off at `cap`: a typical spot's height."""
     side = len(sums)
     for n in range(len(pixels)):
         left, top = pixels[n, 0] + 0.5 - side // 2, pixels[n, 1] + 0.5 - side // 2
@@ -161,4 +183,4 @@ def _sum_patches(image: Floats, pixels: Floats, sums: Floats) -> None:
             for y in range(side):
                 line, target = image[int(top) + y, int(left) :], sums[y]
                 for x in range(side):
-                    target[x] += min(line[x], np.float32(1))
+                    target[x] += min(line[x], np.float32(cap))

@@ -5,80 +5,74 @@ from typing import Any
 
 import numpy as np
 
-from tomogui.core.arrays import Doubles, Flags
+from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.core.findings import Finding, FindingKind
 from tomogui.image_model.table import COVARIANCE
 from tomogui.images.spots import PIXEL_VARIANCE
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.quality import Evidence, ghost_probabilities, weigh_evidence
 from tomogui.particles.residuals import BORDER
+from tomogui.particles.tuning import TUNING
 from tomogui.particles.twins import twin_share
-
-MOST_GHOSTS = 0.1
-"""The share above which a result gets a warning."""
-
-_MOST_REJECTED = 0.35
-_ERROR_PER_GHOST_SHARE = 2.5  # Measured on synthetic scenes, from sparse to unsolvable.
-_MOST_UNEXPLAINED, _LEAST_EXPLAINED = 0.6, 0.15
-_CROWDED_PURITY, _FAINT_SIGNIFICANCE, _LARGE_MODEL_ERROR = 0.4, 5.0, 0.25
 
 MANY_GHOSTS = FindingKind(
     "many_ghosts", "Over {limit:.0%} of the particles are probably ghosts. {cause}"
 )
-MANY_REJECTED = FindingKind(
-    "many_rejected",
-    "Many candidates could not be told from ghosts, so particles are missing. {cause}",
-)
-UNEXPLAINED_LIGHT = FindingKind(
-    "unexplained_light", "The particles explain little of the images, so many are missing. {cause}"
-)
+MANY_MISSED = FindingKind("many_missed", "About {share:.0%} of the particles are missing. {cause}")
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class FitVerdict:
     """Arrays have a row for each particle of the fit."""
 
     kept: Flags
     """The particles of the result: in the box, and more likely real than not."""
-    doubt: Doubles
-    """The chance of being a ghost."""
     uncertainty: Doubles
     """(N, 3) in mm."""
     ghost_share: float
+    missed_share: float
     rejected_share: float
     findings: tuple[Finding, ...]
 
 
-def judge(fit: ParticleFit) -> Verdict:
-    """Reject the likely ghosts, and estimate how many remain."""
-    evidence, in_box = weigh_evidence(fit), fit.in_box()
+def judge(fit: ParticleFit) -> FitVerdict:
+    """Reject the likely ghosts, and estimate how many remain and how many particles are missing."""
+    evidence, in_box, rows = weigh_evidence(fit), fit.in_box(), fit.rows
     doubt = ghost_probabilities(fit, evidence, in_box)
-    candidates = in_box & ~fit.is_decoy
-    kept = candidates & (doubt < 0.5)
-    ghosts = 0.0
+    candidates = in_box & ~rows.is_decoy
+    kept, ghosts = candidates & (doubt < 0.5), 0.0
+    wrong = np.where(kept, doubt + (1 - doubt) * _chances_astray(evidence.variances), 1)
     if kept.any():
-        wrong = doubt + (1 - doubt) * _chances_astray(evidence.variances)
-        ghosts = min(float(wrong[kept].mean()) + twin_share(fit.positions[kept]), 1.0)
+        ghosts = min(float(wrong[kept].mean()) + twin_share(rows.positions[kept]), 1.0)
+    missed = missed_share(rows.light[candidates], wrong[candidates], unexplained_share(fit))
     rejected = 1 - kept.sum() / candidates.sum() if candidates.any() else 0.0
-    kind = None
-    if ghosts > MOST_GHOSTS:
-        kind = MANY_GHOSTS
-    elif rejected > _MOST_REJECTED:
-        kind = MANY_REJECTED
-    elif candidates.any() and (
-        (fit.images.unexplained() > _MOST_UNEXPLAINED and rejected > MOST_GHOSTS)
-        or _explained_in_box(fit) < _LEAST_EXPLAINED
-    ):
-        kind = UNEXPLAINED_LIGHT
-    findings = (
-        (kind(limit=MOST_GHOSTS, cause=_likeliest_cause(fit, evidence, candidates)),)
-        if kind
-        else ()
-    )
+    findings: tuple[Finding, ...] = ()
+    if candidates.any() and max(ghosts, missed / 2) > TUNING.most_lost:
+        kind = MANY_GHOSTS if ghosts > TUNING.most_lost else MANY_MISSED
+        cause = _likeliest_cause(fit, evidence, candidates)
+        findings = (kind(limit=TUNING.most_lost, share=missed, cause=cause),)
     # Ghosts hold the light of true particles and push them aside, which no variance shows.
-    widening = 1 + _ERROR_PER_GHOST_SHARE * (rejected + ghosts)
+    widening = 1 + TUNING.error_per_ghost * (rejected + ghosts + missed)
     uncertainty = widening * np.sqrt(evidence.variances) * fit.optics.grid.edges
-    return Verdict(kept, doubt, uncertainty, ghosts, float(rejected), findings)
+    return FitVerdict(kept, uncertainty, ghosts, missed, float(rejected), findings)
+
+
+def missed_share(light: Array, lost: Array, unexplained: float) -> float:
+    """Return the share of the particles that a result lacks.
+
+    `lost` is each fitted particle's chance of not being a true one in the result. Such a one may be
+    a ghost, but then it holds the light of missing ones. The rest of theirs is `unexplained`.
+    """
+    if not len(light):
+        return unexplained
+    return 1 - (1 - float(np.average(lost, weights=light_weights(light, lost)))) * (1 - unexplained)
+
+
+def light_weights(light: Array, lost: Array) -> Array:
+    """Return each particle's share of a typical one: the faint, which come and go, count little."""
+    return np.asarray(
+        np.minimum(light / np.median(light[lost < 1] if lost.min() < 1 else light), 1)
+    )
 
 
 def describe_fit(fit: ParticleFit) -> dict[str, Any]:
@@ -95,22 +89,6 @@ def describe_fit(fit: ParticleFit) -> dict[str, Any]:
     }
 
 
-def _explained_in_box(fit: ParticleFit) -> float:
-    """Return the share of the clear light on the box's lines of sight that is drawn."""
-    images, voxels = (
-        fit.images,
-        np.random.default_rng(0).uniform(0, fit.optics.grid.size, (4000, 3)),
-    )
-    last = np.array(images.light.shape[:0:-1]) - 1
-    pixels = np.clip(fit.imaging.lattice.project(voxels) + BORDER + 0.5, 0, last).astype(int)
-    at = np.arange(len(images.light)), pixels[..., 1], pixels[..., 0]
-    light, model = images.light[at], images.model[at]
-    is_clear = light > 0.5 * images.heights + 3 * images.noise
-    if np.count_nonzero(is_clear) < 50:
-        return 1.0
-    return float(np.minimum(model / light.clip(1e-9), 1)[is_clear].mean())
-
-
 def _chances_astray(variances: Doubles) -> Doubles:
     """Return each particle's chance to lie over a voxel from the true one: as bad as a ghost.
 
@@ -123,17 +101,34 @@ def _likeliest_cause(fit: ParticleFit, evidence: Evidence, among: Flags) -> str:
     mixed_up = "Check also that each calibration has its own camera's images, of the same instant."
     if len(evidence.seen) == 2:
         return "Two cameras cannot tell particles on one epipolar line apart: add a third."
-    if np.median(evidence.mean(evidence.purity)[among]) < _CROWDED_PURITY:
+    if np.median(evidence.mean(evidence.purity)[among]) < TUNING.usual_purity * 0.6:
         return f"The seeding is likely too dense for single frames: seed less, or track. {mixed_up}"
-    if np.median(fit.images.relative_errors) > _LARGE_MODEL_ERROR:
+    if np.median(fit.images.relative_errors) > 0.25:
         return (
             "The spots differ much from what was learnt, as with a poor calibration, irregular "
             "particles or light from outside the box. Self-calibrate (`tomogui "
             f"refine-calibration`) if you have not; then track, which removes ghosts. {mixed_up}"
         )
-    if np.median(evidence.mean(evidence.significance)[among]) < _FAINT_SIGNIFICANCE:
+    if np.median(evidence.mean(evidence.significance)[among]) < 2 * np.sqrt(TUNING.least_weight):
         return f"The particles hardly stand out of the noise: give them more light. {mixed_up}"
     return (
         "The likeliest cause is that the cameras disagree: run `tomogui refine-calibration`, and "
         f"check that the box holds the lit particles. {mixed_up}"
     )
+
+
+def unexplained_share(fit: ParticleFit) -> float:
+    """Return the share of the clear light on the box's lines of sight that is not drawn.
+
+    A particle that is missing in the box is missing in all cameras, so the least share counts.
+    """
+    fit.draw()
+    images, size = fit.images, fit.optics.grid.size
+    voxels = np.random.default_rng(0).uniform(0, size, (4 * TUNING.samples, 3))
+    last = np.array(images.light.shape[:0:-1]) - 1
+    pixels = np.clip(fit.imaging.lattice.project(voxels) + BORDER + 0.5, 0, last).astype(int)
+    at = np.arange(len(images.light)), pixels[..., 1], pixels[..., 0]
+    light, model, dark = images.light[at], images.model[at], np.abs(images.variance[at])
+    is_clear = light > 0.2 * images.heights + 3 * images.noise * np.sqrt(dark)
+    is_missed = is_clear & (model < light / 3)
+    return float(((light * is_missed).sum(axis=0) / ((light * is_clear).sum(axis=0) + 1e-9)).min())

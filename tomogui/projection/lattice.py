@@ -24,7 +24,7 @@ _SPACINGS = (32, 16, 8, BLOCK)
 _MOST_NODES = 2_000_000
 
 
-class Nodes(NamedTuple):
+class LatticeNodes(NamedTuple):
     """The lattice as kernels take it."""
 
     pixels: Floats
@@ -43,7 +43,7 @@ class Lattice:
     """Each camera's (width, height)."""
     start: Array
     stop: Array
-    nodes: Nodes
+    nodes: LatticeNodes
     slopes: Doubles
     """`[camera, column or row, axis]`: the most pixels that a step of one voxel moves an image."""
 
@@ -70,7 +70,7 @@ class Lattice:
 
         slopes = np.array(in_threads(tabulate, range(len(cameras))))
         corner = (float(origin[0]), float(origin[1]), float(origin[2]))
-        return cls(grid, sizes, start, stop, Nodes(pixels, corner, spacing), slopes)
+        return cls(grid, sizes, start, stop, LatticeNodes(pixels, corner, spacing), slopes)
 
     @property
     def camera_count(self) -> int:

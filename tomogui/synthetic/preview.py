@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 
 _MOST_PIXELS = 2**26
 _MOST_PARTICLES = 2_000_000
@@ -16,7 +16,7 @@ _MOST_PARTICLES = 2_000_000
 class FirstImages:
     """The images of the first frame, as they will be written."""
 
-    scene: Scene
+    scene: SyntheticScene
     images: list[Array]
 
     def summary(self) -> str:
@@ -33,7 +33,7 @@ class FirstImages:
         return self.scene.warnings(max(map(self.scene.saturated_share, self.images)))
 
 
-def previewing(scene: Scene) -> Job[FirstImages]:
+def previewing(scene: SyntheticScene) -> Job[FirstImages]:
     """Make the first frame's images, unless they are too large to follow every edit."""
     if math.prod(scene.sensor) * len(scene.cameras) > _MOST_PIXELS or scene.count > _MOST_PARTICLES:
         raise TomoguiError("This scene is too large for a preview. It can still be made.")

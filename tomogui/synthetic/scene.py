@@ -35,7 +35,7 @@ class Frame:
     """A number that stays with each particle, and that no other particle of the scene has."""
 
 
-class Scene:
+class SyntheticScene:
     """Checks the settings at once, and computes frames and images when they are asked for."""
 
     def __init__(self, settings: SceneSettings) -> None:

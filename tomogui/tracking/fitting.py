@@ -1,119 +1,113 @@
-"""From measured particles to finished tracks: chance tracks dropped, the others smoothed.
+"""From linked particles to finished tracks: chance tracks dropped, the others smoothed.
 
 Decoys are tracked like all else, so their tracks show what chance makes. A track is kept if its
-length, its light and its smoothness make it much likelier to be real.
+length, its light and the evidence of its links make it much likelier to be real.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.particles.quality import decoy_odds
-from tomogui.tracking import smoothing
-from tomogui.tracking.detections import Detections, averaged, paths_of
-from tomogui.tracking.smoothing import MotionModel, Paths, fit_motion_model, smooth
-from tomogui.tracking.vibration import steadied
-
-_MOST_DOUBT = 0.2
-_TRACKS_AT_ONCE = 4000
-_VAGUE_ACCELERATION = 0.5  # of the variance before any measurement
+from tomogui.tracking.detections import Detections
+from tomogui.tracking.kalman import MotionModel
+from tomogui.tracking.smoothing import smooth_table
+from tomogui.tracking.tuning import TUNING
 
 
 @dataclass(frozen=True, eq=False)
 class TrackPoints:
-    """One frame's particles on tracks, in the units of `Detections` and in frame intervals."""
+    """One frame's particles on tracks, in mm from the grid's first voxel and in frame intervals."""
 
     tracks: Array
-    points: Floats
-    """`[row, field of smoothing, axis]`."""
+    points: Array
+    """`[row, field of kalman, axis]`."""
     light: Floats
     doubt: Floats
     """The chance that a track is none."""
-    measured: Floats
+    measured: Array
     """The positions before smoothing; NaN where a gap was bridged."""
 
     def __getitem__(self, chosen: Array) -> "TrackPoints":
-        return TrackPoints(*(getattr(self, each.name)[chosen] for each in fields(self)))
+        return TrackPoints(*(column[chosen] for column in vars(self).values()))
+
+
+class FittedTracks(NamedTuple):
+    """The tracks of a run of frames."""
+
+    points: dict[int, TrackPoints]
+    model: MotionModel
+    pulse: float
+    """The RMS in mm of the oscillation that all particles share."""
+
+
+def doubts(
+    found: dict[int, Detections], decoy_share: float, corners: Doubles
+) -> tuple[Array, Doubles]:
+    """Return the tracks' numbers, and each one's chance of being none. That of a decoy is 1.
+
+    Only tracks in the box between `corners` teach that: beyond it, fewer cameras see them.
+    """
+    every = Detections.joined(*found.values())
+    tracks, first, rows, lengths = np.unique(every.tracks, True, True, True)
+
+    def mean(values: Array) -> Doubles:
+        return np.asarray(np.bincount(rows, values, len(tracks)) / lengths)
+
+    is_inside = (
+        mean(((every.positions > corners[0]) & (every.positions < corners[1])).all(axis=1)) > 0
+    )
+    travel = mean(np.linalg.norm(every.positions - every.positions[first][rows], axis=1)) / lengths
+    links, evidence = np.maximum(lengths - 1, 1), mean(every.evidence) * lengths
+    # Ghosts of steady light stay where they are.
+    columns = [
+        links,
+        np.minimum(links, 3),
+        mean(every.significance) + 1,
+        evidence / links + 1,
+        travel + 0.1,
+    ]
+    features = np.c_[np.log(columns).T, mean(np.log(every.light))]
+    is_decoy, is_long = every.is_decoy[first], lengths > 1
+    by_decoys = decoy_odds(features, is_decoy, is_long & is_inside, decoy_share)
+    return tracks, np.where(is_long & ~is_decoy, np.maximum(by_decoys, expit(-evidence)), 1)
 
 
 def fit_tracks(
     found: dict[int, Detections],
     times: dict[int, float],
-    model: MotionModel,
-    decoy_share: float,
-    shakes: bool,
-) -> tuple[dict[int, TrackPoints], MotionModel]:
-    """Return the points of every frame in `times`, also of those in which nothing was measured."""
-    frames, instants = list(times), np.array(list(times.values()))
-    if not found:
-        return {}, model
-    nothing = next(iter(found.values()))[np.zeros(0, int)]
-    measured = [found.get(frame, nothing) for frame in frames]
-    tracks, lengths = np.unique(
-        np.concatenate([own.tracks for own in measured]), return_counts=True
-    )
-    tracks, lengths = tracks[lengths > 1], lengths[lengths > 1]
-    mean = averaged(tracks, measured)
-    real = tracks[~mean.is_decoy & (lengths >= min(lengths.max(initial=0), 8))]
-    sample = real[:: len(real) // 600 + 1]
-    if shakes:
-        measured = steadied(measured, instants)
-    model = fit_motion_model(paths_of(sample, measured, instants), model)
+    judged: tuple[Array, Doubles],
+    edges: Doubles,
+    jitter: Doubles | None,
+) -> FittedTracks:
+    """Return the points of every frame in `times`, also of those in which nothing was measured.
 
-    parts: list[list[tuple[Array, ...]]] = [[] for _ in frames]
-    misfits = np.zeros(len(tracks))
-    for part in _chunks(len(tracks)):
-        paths = paths_of(tracks[part], measured, instants)
-        points = smooth(paths, model)
-        misfits[part] = _roughness(paths, points, model)
-        for time, own in enumerate(parts):
-            rows = np.flatnonzero(np.isfinite(points[:, time, 0, 0]) & ~mean.is_decoy[part])
-            raw = np.where(
-                np.isfinite(paths.variances[rows, time]), paths.positions[rows, time], np.nan
-            )
-            own.append((part.start + rows, points[rows, time], raw))
-    features = np.log(
-        np.c_[
-            lengths - 1,
-            np.minimum(lengths - 1, 3),
-            mean.significance + 1,
-            mean.light,
-            misfits + 0.1,
-        ]
-    )
-    doubt = decoy_odds(features, mean.is_decoy, np.ones(len(tracks), bool), decoy_share).astype(
-        np.float32
-    )
-    finished = {}
-    for frame, detected in zip(frames, measured, strict=True):
-        rows, points, raw = (np.concatenate(each) for each in zip(*parts.pop(0), strict=True))
-        kept = doubt[rows] < _MOST_DOUBT
-        rows, points, raw = rows[kept], points[kept], raw[kept]
-        light, (seen, own_rows) = mean.light[rows], detected.rows_of(tracks[rows])
-        light[seen] = detected.light[own_rows]
-        vague = (
-            points[:, smoothing.ACCELERATION_VARIANCE].mean(axis=1)
-            > _VAGUE_ACCELERATION * model.acceleration**2
-        )
-        is_unknown = (vague & (lengths[rows] < 5)) | (lengths[rows] < 3)
-        points[is_unknown, smoothing.ACCELERATION] = np.nan
-        points[is_unknown, smoothing.ACCELERATION_VARIANCE] = np.nan
-        finished[frame] = TrackPoints(tracks[rows], points, light, doubt[rows], raw)
-    return finished, model
-
-
-def _chunks(count: int) -> Iterator[slice]:
-    return (
-        slice(first, first + _TRACKS_AT_ONCE) for first in range(0, max(count, 1), _TRACKS_AT_ONCE)
-    )
-
-
-def _roughness(paths: Paths, points: Floats, model: MotionModel) -> Doubles:
-    """Return how far each track's positions and accelerations stray, as a mean χ²."""
-    misfit = np.square(points[:, :, smoothing.POSITION] - paths.positions) / paths.variances
-    squares = misfit / model.noise_factor + np.square(
-        points[:, :, smoothing.ACCELERATION] / model.acceleration
-    )
-    return np.asarray(np.nansum(squares, axis=(1, 2)) / (3 * paths.lengths))
+    `judged` is the result of `doubts`, `edges` are a voxel's in mm, and `jitter` is in mm².
+    """
+    tracks, doubt = (each[judged[1] < TUNING.doubt] for each in judged)
+    first, last = np.full(len(tracks), len(times)), np.zeros(len(tracks), int)
+    places = {frame: place for place, frame in enumerate(times)}
+    rows_in = {frame: own.rows_of(tracks) for frame, own in found.items()}
+    for frame, (_, is_here) in rows_in.items():
+        first[is_here] = np.minimum(first[is_here], places[frame])
+        last[is_here] = np.maximum(last[is_here], places[frame])
+    counts = last + 1 - first
+    offsets, owners = np.cumsum(counts) - counts - first, np.repeat(np.arange(len(tracks)), counts)
+    instants = np.arange(len(owners)) - offsets[owners]
+    measured, variances = np.full((2, len(owners), 3), np.nan, np.float32)
+    light = np.zeros(len(owners), np.float32)
+    for frame, (rows, is_here) in rows_in.items():
+        own, into = found[frame][rows[is_here]], offsets[is_here] + places[frame]
+        measured[into], variances[into] = own.positions * edges, own.variances * edges**2
+        light[into] = own.light
+    usual = np.bincount(owners, light) / np.maximum(np.bincount(owners, light > 0), 1)
+    light = np.where(light > 0, light, usual[owners]).astype(np.float32)
+    clock = np.array(list(times.values()))
+    smooth = smooth_table(owners, clock[instants], measured, variances, jitter=jitter)
+    points = np.stack(smooth[:6], axis=1, dtype=np.float32)
+    table = TrackPoints(tracks[owners], points, light, doubt[owners].astype(np.float32), measured)
+    by_frame = {frame: table[np.flatnonzero(instants == place)] for frame, place in places.items()}
+    return FittedTracks(by_frame, smooth.model, smooth.pulse)

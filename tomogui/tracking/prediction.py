@@ -1,161 +1,122 @@
 """Where each track's particle will be, and how it will look.
 
-A track predicts itself by `smoothing`'s filter. A young one also takes its velocity from a linear
-fit to its neighbours', which is how a particle that was seen only once can be followed.
+A track predicts itself by `kalman`'s filter, with the size of acceleration that the tracks around
+it show. A particle that was seen once moves with its neighbours.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles, Flags
-from tomogui.core.robust import robust_sigma
 from tomogui.particles.neighbours import brightest_neighbours
-from tomogui.tracking.detections import Detections, averaged, paths_of
-from tomogui.tracking.smoothing import MotionModel, predict
-
-HISTORY = 6
-"""The frames that a prediction looks back on."""
-MATURE = 3
-"""The positions from which on a track needs no neighbours, and may go unseen."""
-LONGEST_STEP = 4.0
-"""Frame intervals, beyond which nothing is predicted."""
-
-_LONGEST_GAP = 2  # frames in which a mature track is not found
-_NEIGHBOURS, _FEWEST_GUIDES = 14, 4
-_CHECKED_GUIDES = 200
-_SAME_PLACE = 1.0  # working voxels
+from tomogui.tracking.detections import Detections, Prediction
+from tomogui.tracking.kalman import MotionModel, Paths, filtered
+from tomogui.tracking.surroundings import Surroundings, local_flow
+from tomogui.tracking.tuning import TUNING
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """The particles that are expected in a frame."""
+def predict_frame(frames: Sequence[Detections], times: Doubles, time: float) -> Prediction:
+    """Predict from the last frames, of which the latest comes last and is not empty.
 
-    particles: Detections
-    """With the variances of the predicted positions."""
-    lengths: Array
-    """How often each has been seen in the last frames."""
-    velocities: Doubles
-    """In voxels a frame."""
+    Particles that were seen once stay where they are: `carried` moves them.
+    """
+    recent = frames[-1 - TUNING.longest_gap :]
+    tracks = np.unique(np.concatenate([own.tracks for own in recent]))
+    rows, is_seen = np.swapaxes([own.rows_of(tracks) for own in frames], 0, 1)
+    is_active = (is_seen[-1] > 0) | (is_seen.sum(axis=0) >= TUNING.mature)
+    tracks, rows, is_seen = tracks[is_active], rows[:, is_active], is_seen[:, is_active] > 0
+    starts = np.cumsum([0, *map(len, frames)])[:-1, None]
+    rows, lengths, every = rows + starts, is_seen.sum(axis=0), frames[0].joined(*frames[1:])
+    last = every[rows[len(frames) - 1 - is_seen[::-1].argmax(axis=0), np.arange(len(tracks))]]
 
-    def __len__(self) -> int:
-        return len(self.lengths)
+    def mean(column: Array) -> Array:
+        weights = (is_seen / lengths).astype(np.float32)
+        return np.asarray(np.einsum("tn,tn...->n...", weights, column.take(rows, axis=0)))
 
-    def __getitem__(self, chosen: Array) -> "Prediction":
-        return Prediction(self.particles[chosen], self.lengths[chosen], self.velocities[chosen])
-
-    def common_error(self, found: Detections) -> Array:
-        """Return how far the fit has moved all particles. `found.tracks` are rows here, or < 0."""
-        own = found[found.tracks >= 0]
-        gaps = own.positions - self.particles.positions[own.tracks]
-        return np.asarray(np.median(gaps, axis=0)) if len(own) else np.zeros(3, np.float32)
-
-    def moved(self, by: Array) -> "Prediction":
-        """Return the prediction with all particles displaced."""
-        positions = self.particles.positions + by
-        return replace(self, particles=replace(self.particles, positions=positions))
-
-
-class NeighbourFlow:
-    """The velocity anywhere, from that of particles near by."""
-
-    def __init__(self, places: Array, velocities: Array) -> None:
-        self._places, self._velocities = np.asarray(places, float), np.asarray(velocities, float)
-        self._tree = KDTree(self._places, balanced_tree=False, compact_nodes=False)
-        some = slice(None, None, len(places) // _CHECKED_GUIDES + 1)
-        fitted, spreads = self._fit(self._places[some], skipped=1)
-        self._usual_spread = float(np.median(spreads)) + 1e-6
-        self._variance = np.square(robust_sigma(fitted - self._velocities[some], axis=0)) + 1e-4
-
-    def at(self, places: Array) -> tuple[Doubles, Doubles]:
-        """Return the (N, 3) velocities, and their variances as left-out particles show them."""
-        fitted, spreads = self._fit(np.asarray(places, float), skipped=0)
-        return fitted, np.outer(
-            0.5 + 0.7 * np.minimum(spreads / self._usual_spread, 20), self._variance
-        )
-
-    def _fit(self, places: Doubles, skipped: int) -> tuple[Doubles, Doubles]:
-        """Return robust linear fits, and a measure of how unsure each is."""
-        ranks = np.arange(skipped, min(_NEIGHBOURS + skipped, len(self._places))) + 1
-        distances, nearest = map(np.asarray, self._tree.query(places, ranks.tolist()))
-        reach = distances[:, -1:] + 1e-6
-        offsets = (self._places[nearest] - places[:, None]) / reach[..., None]
-        terms = np.concatenate([np.ones_like(offsets[..., :1]), offsets], axis=2)
-        known, closeness = self._velocities[nearest], np.exp(-3 * np.square(distances / reach))
-        misfits = np.square(known - known.mean(axis=1, keepdims=True)).sum(axis=2)
-        for _ in range(2):
-            usual = np.median(misfits, axis=1, keepdims=True) + 1e-6
-            weighted = terms.mT * (closeness / (1 + np.square(misfits / (6 * usual))))[:, None]
-            inverse = np.linalg.inv(weighted @ terms + np.diag([1e-9, 0.01, 0.01, 0.01]))
-            fits = inverse @ (weighted @ known)
-            misfits = np.square(known - terms @ fits).sum(axis=2)
-        return fits[:, 0], np.median(misfits, axis=1) * np.sqrt(inverse[:, 0, 0])
-
-
-def predict_frame(
-    frames: Sequence[Detections], times: Doubles, time: float, model: MotionModel, stretch: Doubles
-) -> Prediction | None:
-    """Predict from the last frames, of which the latest comes last. None if no track has begun."""
-    breaks = np.flatnonzero(np.abs(np.diff(times)) > LONGEST_STEP)
-    first = max(len(frames) - HISTORY, breaks.max(initial=-1) + 1)
-    frames, times = frames[first:], times[first:]
-    tracks = np.unique(np.concatenate([own.tracks for own in frames[-1 - _LONGEST_GAP :]]))
-    paths = paths_of(tracks, frames, times)
-    lengths, is_seen = paths.lengths, np.isfinite(paths.variances[..., 0])
-    is_active = is_seen[:, -1] | (lengths >= MATURE)
-    paths, lengths, is_seen = paths.of_tracks(is_active), lengths[is_active], is_seen[is_active]
-    last = averaged(tracks[is_active], frames)
-    spans = np.abs(time - times[len(times) - 1 - is_seen[:, ::-1].argmax(axis=1)])[:, None]
-    positions, variances = predict(paths, model, time)
-
-    can_guide = is_seen[:, -1] & ~last.is_decoy
-    is_guide = can_guide & (lengths >= MATURE)
-    if (
-        np.count_nonzero(is_guide)
-        < np.count_nonzero(can_guide & (lengths > 1)) / 3 + _FEWEST_GUIDES
-    ):
-        is_guide = can_guide & (lengths > 1)
-    if np.count_nonzero(is_guide) < _FEWEST_GUIDES:
-        kept = lengths > 1
-    else:
-        kept, young = lengths > 0, lengths < MATURE
-        flow = NeighbourFlow(
-            last.positions[is_guide], ((positions - last.positions) / spans)[is_guide]
-        )
-        velocities, spreads = flow.at(last.positions[young])
-        # The neighbours tell the coming step, which differs from the track's first.
-        earlier = (lengths[young] - 1) * 2 * model.acceleration**2
-        starts = np.column_stack([velocities, spreads.mean(axis=1) + earlier])
-        positions[young], variances[young] = predict(paths.of_tracks(young), model, time, starts)
-    kept &= ~_is_double(positions / stretch, last.is_decoy, lengths, is_seen[:, -1])
-    if not kept.any():
-        return None
-    expected = replace(
-        last, positions=positions.astype(np.float32), variances=variances.astype(np.float32)
+    positions = np.asarray(every.positions.take(rows, axis=0))
+    variances = np.where(is_seen[..., None], every.variances.take(rows, axis=0), np.inf)
+    positions = positions - _common_bend(positions, is_seen.all(axis=0) & ~last.is_decoy, times)
+    sigmas = _acceleration_sizes(positions, variances, times, last)
+    unknown = np.full((1, len(tracks), 3), np.inf, np.float32)
+    by_track = (
+        np.r_[each, unknown].swapaxes(0, 1).reshape(-1, 3) for each in (positions, variances)
     )
-    return Prediction(expected, lengths, (positions - last.positions) / spans)[kept]
+    width, intervals = len(frames) + 1, np.abs(np.diff(np.r_[times[0], times, time]))
+    own, spreads = by_track
+    steps = np.tile(np.arange(width), len(tracks))
+    paths = Paths(np.arange(len(tracks) + 1) * width, intervals, steps, own.astype(float), spreads)
+    expected, spreads, _ = filtered(paths, MotionModel(), sigmas)
+    share = (time - times[-1]) / (time - times[len(frames) - 1 - is_seen[::-1].argmax(axis=0)])
+    prediction = Prediction(
+        expected.astype(np.float32),
+        spreads.astype(np.float32),
+        np.exp(mean(np.log(every.light))),
+        mean(every.log_gains),
+        mean(every.sizes),
+        mean(every.significance),
+        last.is_decoy,
+        tracks,
+        lengths,
+        (expected + share[:, None] * (last.positions - expected)).astype(np.float32),
+        variances[-1],
+    )
+    return prediction[~_is_double(prediction, is_seen[-1])]
 
 
-def _is_double(positions: Doubles, is_decoy: Flags, lengths: Array, is_seen: Flags) -> Flags:
+def carried(singles: Prediction, starts: Array, ends: Array) -> Prediction:
+    """Move particles that were seen once as their neighbours move, from `starts` to `ends`."""
+    steps, variances = local_flow(starts, ends - starts, singles.origins)
+    return replace(
+        singles,
+        positions=(singles.origins + steps).astype(np.float32),
+        variances=(singles.origin_variances + variances).astype(np.float32),
+    )
+
+
+def _common_bend(positions: Array, is_whole: Flags, times: Doubles) -> Array:
+    """Return how the path of all departs from a line: a prediction would amplify any shaking."""
+    if len(times) < TUNING.mature or np.count_nonzero(is_whole) < TUNING.neighbours:
+        return np.zeros(3, np.float32)
+    terms = np.vander(times - times[-1], 2)
+    paths = positions[:, np.flatnonzero(is_whole)[:: is_whole.sum() // TUNING.probes + 1]]
+    bends = np.tensordot(np.eye(len(times)) - terms @ np.linalg.pinv(terms), paths, 1)
+    common = np.median(bends, axis=1, keepdims=True)
+    error = 1.5 * np.square(bends - common).mean() / paths.shape[1]
+    return np.asarray(
+        common * max(1 - 4 * error / (np.square(common).mean() + 1e-30), 0), np.float32
+    )
+
+
+def _acceleration_sizes(
+    positions: Array, variances: Array, times: Doubles, last: Detections
+) -> Doubles:
+    """Return σ for each track, from the last three positions of the tracks around it."""
+    if len(times) < 2:
+        return np.zeros(len(last))
+    spans = np.diff(times[-3:])[:, None, None]
+    velocities = np.diff(positions[-3:], axis=0) / spans
+    noise = variances[-3:].mean(axis=(0, 2))
+    is_known = np.isfinite(noise)
+    around, weights = Surroundings(last.positions), 1.0 * (is_known & ~last.is_decoy)
+    if len(times) == 2 or not weights.any():
+        # Nothing shows an acceleration yet. A flow that can be tracked turns by less than this.
+        return np.asarray(TUNING.shears[-1] * np.linalg.norm(velocities[-1], axis=1) + 0.1, float)
+    bends = np.linalg.norm(np.diff(velocities, axis=0)[0] / spans.mean(), axis=1)
+    # The mean length of a normal vector is 1.6 σ, and wrong links move it less than the RMS.
+    squares = np.square(around.mean(bends * is_known, weights) / 1.6)
+    by_noise = 6 * around.mean(np.where(is_known, noise, 0), weights) / spans.mean() ** 4
+    return np.asarray(np.sqrt(np.maximum(squares - by_noise, squares / 10)))
+
+
+def _is_double(prediction: Prediction, is_seen: Flags) -> Flags:
     """Tell which tracks follow the particle of a longer one.
 
     Two tracks can share one particle for good, each bridging the frames in which the other gets it.
     So of two that meet, the shorter ends, unless the last frame showed both.
     """
-    longer = brightest_neighbours(positions, lengths + 0.5 * is_seen, _SAME_PLACE)
-    is_other = (longer != np.arange(len(longer))) & (is_decoy[longer] == is_decoy)
+    rank = np.where(prediction.lengths > 1, prediction.lengths + 0.5 * is_seen, 0)
+    longer = brightest_neighbours(prediction.separate_positions(), rank, 1.0)
+    is_other = (longer != np.arange(len(longer))) & (prediction.lengths > 1)
     return np.asarray(is_other & ~(is_seen & is_seen[longer]))
-
-
-def carried(particles: Detections, flow: NeighbourFlow, direction: int = 1) -> Prediction:
-    """Predict a step of particles that were seen once, by a flow that is known midway."""
-    steps = direction * flow.at(particles.positions)[0]
-    steps, variances = flow.at(particles.positions + steps / 2)
-    expected = replace(
-        particles,
-        positions=(particles.positions + direction * steps).astype(np.float32),
-        variances=(particles.variances + variances).astype(np.float32),
-    )
-    return Prediction(expected, np.ones(len(particles), int), direction * steps)

@@ -1,290 +1,163 @@
-"""Predicting and smoothing tracks, by a Kalman filter and smoother.
+"""Smoothing tracks as much as their data ask for, with `kalman`'s model.
 
-Model, along each axis: the acceleration is a smooth random process of standard deviation σ and
-time scale τ, a″ = −2 a′/τ − a/τ² + white noise, and each position is measured with its own
-variance times a common factor. The smoothed track minimises the weighted squared misfit plus that
-process's penalty, which for short times is one on the fourth derivative, as in TrackFit (Gesemann
-et al. 2016). σ, τ and the factor maximise the likelihood of the filter's innovations.
-
-The backward recursion is that of Durbin and Koopman, Time Series Analysis by State Space Methods,
-section 4.4. Times are in frame intervals, and need not be evenly spaced.
+The time scale, the noise and the diffusion are those of greatest likelihood. The size of the
+acceleration is each track's own: its likelihood on a ladder of sizes, times a prior that is the
+distribution among the tracks around it. Nothing depends on the unit of length.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
 
-from tomogui.core.arrays import Array, Doubles, Floats
-from tomogui.core.jit import inline, kernel
-from tomogui.core.neighbours import in_parts
+from tomogui.core.arrays import Array, Doubles
+from tomogui.core.robust import robust_sigma
+from tomogui.tracking import kalman
+from tomogui.tracking.common_motion import common_motion
+from tomogui.tracking.kalman import ACCELERATION, POSITION, VARIANCES, VELOCITY, MotionModel, Paths
+from tomogui.tracking.surroundings import Surroundings
+from tomogui.tracking.tuning import TUNING
 
-POSITION, VELOCITY, ACCELERATION, POSITION_VARIANCE, VELOCITY_VARIANCE, ACCELERATION_VARIANCE = (
-    range(6)
-)
-"""The fields of a smoothed point."""
-
-UNKNOWN_VELOCITY = 400.0
-"""The variance of a velocity of which nothing is known."""
-
-_STATES = 4
-_LONGEST_STEP = 10.0  # No track spans one as long, and the exponential of a break would overflow.
-_TAIL = 5.0  # degrees of freedom of the innovations, since turbulence has rare large accelerations
-_SAMPLE_POINTS = 2500
-_LIMITS = np.log([[1e-4, 1.0, 0.5], [30.0, 60.0, 30.0]])
-_ROUGHNESSES = (0.45, 1.0, 2.4)
+_LADDER = 4 / 2.5 ** np.arange(7)  # over the RMS second difference, which includes the noise
+_SAMPLE_ROWS = 3000  # They fix the model to a few per cent.
 
 
-class MotionModel(NamedTuple):
-    """How smooth tracks are, and how noisy."""
+class SmoothedTracks(NamedTuple):
+    """(N, 3) arrays, row for row, in the positions' unit and in frame intervals."""
 
-    acceleration: float = 0.15
-    """σ, in voxels per frame²."""
-    time_scale: float = 6.0
-    """τ, in frames."""
-    noise_factor: float = 1.0
-    """On the variances of the measured positions."""
-
-
-class Paths(NamedTuple):
-    """Measured positions `[track, time, axis]`. The variance is infinite where there is none."""
-
-    times: Doubles
-    positions: Floats
-    variances: Floats
-
-    def of_tracks(self, chosen: Array) -> "Paths":
-        """Return some of the tracks."""
-        return Paths(self.times, self.positions[chosen], self.variances[chosen])
-
-    @property
-    def lengths(self) -> Array:
-        """The number of measured positions of each track."""
-        return np.asarray(np.isfinite(self.variances[..., 0]).sum(axis=1))
+    position: Doubles
+    velocity: Doubles
+    acceleration: Doubles
+    """NaN where a track is too short to tell it."""
+    position_variance: Doubles
+    velocity_variance: Doubles
+    acceleration_variance: Doubles
+    model: MotionModel
+    pulse: float
+    """The RMS of the oscillation that all particles share."""
 
 
-class _Dynamics(NamedTuple):
-    transitions: Doubles
-    """`[step, state, state]`."""
-    noises: Doubles
-    stationary: tuple[float, float]
-    """The variances of the acceleration and of its rate of change."""
-    noise_factor: float
+def smooth_table(
+    track: Array,
+    time: Array,
+    positions: Array,
+    variances: Array | None = None,
+    strength: float = 1.0,
+    jitter: Doubles | None = None,
+) -> SmoothedTracks:
+    """Smooth rows in any order, of which no two share a track and a time.
 
-
-def predict(
-    paths: Paths, model: MotionModel, time: float, first_velocities: Doubles | None = None
-) -> tuple[Doubles, Doubles]:
-    """Return each track's (N, 3) position at a later time, and its variance.
-
-    `first_velocities` is (N, 4): the velocity expected at a track's start, and its variance.
+    A position is NaN where a gap is to be bridged. Without `variances` the noise is estimated;
+    with them, a factor on them is. A `strength` above 1 divides the expected acceleration.
+    `jitter` is the variance along each axis by which shaking cameras move the whole volume.
     """
-    ends = np.empty((len(paths.positions), 3, 3))
-    dynamics = _dynamics(np.r_[paths.times, time], model)
-    _run(paths, dynamics, np.ones(len(ends)), first_velocities, ends, None)
-    return ends[..., 0], ends[..., 1]
+    order = np.lexsort((time, track))
+    track, time, positions = track[order], time[order], np.asarray(positions, float)[order]
+    starts = np.r_[np.flatnonzero(np.r_[True, np.diff(track) != 0][: len(track)]), len(track)]
+    if not np.isfinite(positions).all(axis=1).any():
+        return SmoothedTracks._make([*np.full((6, len(track), 3), np.nan), MotionModel(), 0.0])
+    instants, instant = np.unique(time, return_inverse=True)
+    bends = _second_differences(track, time, positions)
+    given = _noise(bends, positions) if variances is None else variances[order]
+    is_seen = np.asarray(np.isfinite(positions + given).all(axis=1))
+    noise = _typical(given if variances is None else given[is_seen])
+    regular = np.flatnonzero(np.isfinite(bends[:, 0]) & (instant[2:] - instant[:-2] == 2))
+    common = common_motion(instants, instant[regular + 1], bends[regular], noise, jitter)
+    positions = positions - common.measured[instant]
+    bends = _second_differences(track, time, positions)
+    if variances is None:
+        noise = _typical(given := _noise(bends, positions))
+
+    paths = Paths.of(starts, time, positions, np.where(is_seen[:, None], given, np.inf))
+    lengths, bends = np.add.reduceat(is_seen, starts[:-1], dtype=int), bends[np.isfinite(bends)]
+    ladder = _LADDER * np.sqrt(max(np.square(bends).mean() if len(bends) else 0, 6 * noise))
+    model = _likeliest_model(paths, lengths, ladder, noise)
+    centres = np.add.reduceat(np.where(is_seen[:, None], positions, 0), starts[:-1])
+    sigmas = _own_sigmas(paths, lengths, centres / np.maximum(lengths, 1)[:, None], model, ladder)
+    # A position that another particle's spot has pushed aside counts for less, as Student's does.
+    points = kalman.smoothed(paths, model, sigmas)
+    squares = np.square(points[:, POSITION] - paths.positions) + points[:, VARIANCES]
+    misfits = np.nan_to_num(squares / paths.variances).sum(axis=1, keepdims=True)
+    widening = (TUNING.tail + misfits / model.noise_factor) / (TUNING.tail + 3)
+    paths = paths._replace(variances=(paths.variances * widening).astype(np.float32))
+    points = kalman.smoothed(paths, model, sigmas / strength)
+
+    lengths, priors = (np.repeat(each, np.diff(starts)) for each in (lengths, sigmas / strength))
+    is_vague = points[:, VARIANCES + ACCELERATION].mean(axis=1) > priors**2 / 2
+    points[(lengths < 3) | (is_vague & (lengths < 4)), ACCELERATION::VARIANCES] = np.nan
+    points[lengths < 2, VELOCITY::VARIANCES] = np.nan
+    if jitter is not None and jitter.any():  # Cameras that shake may also hum.
+        common.smooth[:, VARIANCES:] += np.square(common.pulse).mean(axis=0)
+    points += common.smooth[instant]
+    pulse = float(np.sqrt(np.square(common.pulse[:, 0]).sum(axis=1).mean()))
+    return SmoothedTracks._make([*points[np.argsort(order)].swapaxes(0, 1), model, pulse])
 
 
-def smooth(paths: Paths, model: MotionModel) -> Floats:
-    """Return `[track, time, field, axis]`, which is NaN before and after each track.
-
-    Each track takes the one of three multiples of σ that suits it best.
-    """
-    dynamics, count = _dynamics(paths.times, model), len(paths.positions)
-    costs = [
-        _costs(paths, dynamics, np.full(count, each)) + abs(np.log(each)) for each in _ROUGHNESSES
-    ]
-    roughness = np.take(_ROUGHNESSES, np.argmin(costs, axis=0))
-    points = np.full((*paths.positions.shape[:2], 6, 3), np.nan, np.float32)
-    _run(paths, dynamics, roughness, None, np.empty((count, 3, 3)), points)
-    return points
+def _typical(variances: Array) -> float:
+    return float(np.median(variances[:: len(variances) // _SAMPLE_ROWS + 1]))
 
 
-def fit_motion_model(paths: Paths, start: MotionModel, rounds: int = 3) -> MotionModel:
-    """Return the likeliest model of some tracks, searching one parameter after another."""
-    lengths = paths.lengths
-    chosen = np.flatnonzero(lengths >= min(max(lengths.max(initial=0) * 2 // 3, 3), 8))
-    if len(chosen) < 5:
-        return start
-    sample = paths.of_tracks(chosen[:: lengths[chosen].sum() // _SAMPLE_POINTS + 1])
-    ones = np.ones(len(sample.positions))
+def _second_differences(track: Array, time: Array, positions: Doubles) -> Doubles:
+    """Return the accelerations of each three rows in a row; NaN where they are of two tracks."""
+    spans = np.where(np.diff(track) == 0, np.diff(time), np.nan)[:, None]
+    return np.asarray(
+        2 * np.diff(np.diff(positions, axis=0) / spans, axis=0) / (spans[1:] + spans[:-1])
+    )
 
-    def cost(logs: Doubles) -> float:
-        dynamics = _dynamics(sample.times, MotionModel(*np.exp(logs)))
+
+def _noise(bends: Doubles, positions: Doubles) -> Doubles:
+    """Return each axis's variance, from the highest difference that the tracks allow."""
+    known = positions[np.isfinite(positions).all(axis=1)]
+    least = (1e-7 * (np.abs(known).max(initial=0) or 1)) ** 2  # Exact tracks still get rounded.
+    for order, gain in ((2, 70), (1, 20), (0, 6)):
+        differences = np.diff(bends, order, axis=0)
+        differences = differences[np.isfinite(differences).all(axis=1)]
+        if len(differences) >= TUNING.neighbours:
+            return np.asarray(np.maximum(robust_sigma(differences, axis=0) ** 2 / gain, least))
+    return np.full(3, least)
+
+
+def _likeliest_model(paths: Paths, lengths: Array, ladder: Doubles, noise: float) -> MotionModel:
+    chosen = np.flatnonzero(lengths >= min(max(lengths.max() * 2 // 3, 4), 8))
+    if not len(chosen):
+        return MotionModel()
+    chosen = chosen[:: lengths[chosen].sum() // _SAMPLE_ROWS + 1]
+    rungs = len(ladder)
+    sample, sigmas = paths.of_tracks(np.tile(chosen, rungs)), np.repeat(ladder, len(chosen))
+
+    def model_of(x: Doubles) -> MotionModel:
+        return MotionModel(TUNING.time_scale * np.exp(x[0]), np.exp(x[1]), noise * np.expm1(x[2]))
+
+    usual = kalman.filtered(sample, MotionModel(), sigmas)[2].reshape(rungs, -1).min(axis=0)
+
+    def cost(x: Doubles) -> float:
+        costs = kalman.filtered(sample, model_of(x), sigmas)[2].reshape(rungs, -1)
         # Short tracks cannot tell noise from acceleration, so the usual values weigh in.
-        usual = 8 * (logs[1] - np.log(MotionModel().time_scale)) ** 2 + 8 * logs[2] ** 2
-        return float(_costs(sample, dynamics, ones).sum() + usual)
+        return float(2 * (x @ x) - logsumexp(usual - costs, axis=0).sum()) / len(chosen)
 
-    best = np.log(start)
-    least = cost(best)
-    for step in 0.8 * 0.5 ** np.arange(rounds):
-        for direction in np.array([[1, 0, 0], [0, 0, 1], [0.5, 1, 0]]):
-            for sign in (1, -1):
-                before = least
-                while (
-                    own := cost(trial := np.clip(best + sign * step * direction, *_LIMITS))
-                ) < least:
-                    best, least = trial, own
-                if least < before:
-                    break
-    return MotionModel(*np.exp(best).tolist())
+    def fitted(most_diffusion: float) -> tuple[float, Doubles]:
+        bounds = [(-2.0, 2.5), (-3.0, 4.0), (0.0, most_diffusion)]
+        start = np.array([0, 0, most_diffusion / 4])
+        best = minimize(cost, start, bounds=bounds, options={"ftol": 1e-4, "eps": 1e-4})
+        return float(best.fun), best.x
+
+    (plain, without), (diffusing, with_it) = fitted(0), fitted(12)
+    # Errors that last for some frames look a little like diffusion, which must explain far more.
+    is_diffusing = with_it[2] > 1 and (plain - diffusing) * len(chosen) > TUNING.significance
+    return model_of(with_it if is_diffusing else without)
 
 
-def _dynamics(times: Doubles, model: MotionModel) -> _Dynamics:
-    """Integrate the model over each step, by Van Loan's exponential."""
-    rate, variance = 1 / model.time_scale, model.acceleration**2
-    drift = np.eye(_STATES, k=1)
-    drift[3, 2:] = -(rate**2), -2 * rate
-    both = np.zeros((2 * _STATES, 2 * _STATES))
-    both[:4, :4], both[4:, 4:], both[3, 7] = -drift, drift.T, 4 * rate**3
-    steps, which = np.unique(np.minimum(np.abs(np.diff(times)), _LONGEST_STEP), return_inverse=True)
-    blocks = np.array([expm(both * step) for step in steps]).reshape(-1, 8, 8)[which]
-    transitions = np.ascontiguousarray(blocks[:, 4:, 4:].mT)
-    noises = variance * transitions @ blocks[:, :4, 4:]
-    return _Dynamics(transitions, noises, (variance, variance * rate**2), float(model.noise_factor))
-
-
-def _costs(paths: Paths, dynamics: _Dynamics, roughness: Doubles) -> Doubles:
-    """Return each track's negative log likelihood."""
-    ends = np.empty((len(roughness), 3, 3))
-    _run(paths, dynamics, roughness, None, ends, None)
-    return np.asarray(ends[..., 2].sum(axis=1))
-
-
-def _run(
-    paths: Paths,
-    dynamics: _Dynamics,
-    roughness: Doubles,
-    first_velocities: Doubles | None,
-    ends: Doubles,
-    points: Floats | None,
-) -> None:
-    starts = (
-        np.tile([0, 0, 0, UNKNOWN_VELOCITY], (len(ends), 1))
-        if first_velocities is None
-        else first_velocities
-    )
-    smoothed = np.empty((0, 0, 6, 3), np.float32) if points is None else points
-
-    def work(part: slice) -> None:
-        measured = (paths.positions[part], paths.variances[part])
-        _filter(*measured, dynamics, roughness[part], starts[part], ends[part], smoothed[part])
-
-    if paths.positions.size > 30_000:
-        in_parts(work, len(ends))
-    else:
-        work(slice(None))
-
-
-@inline
-def _sandwich(left: Doubles, middle: Doubles, scratch: Doubles, transposed: bool) -> None:
-    """Replace `middle` by L M Lᵀ, or by Lᵀ M L."""
-    for i in range(_STATES):
-        for j in range(_STATES):
-            total = 0.0
-            for k in range(_STATES):
-                total += (left[k, i] if transposed else left[i, k]) * middle[k, j]
-            scratch[i, j] = total
-    for i in range(_STATES):
-        for j in range(_STATES):
-            total = 0.0
-            for k in range(_STATES):
-                total += scratch[i, k] * (left[k, j] if transposed else left[j, k])
-            middle[i, j] = total
-
-
-@inline
-def _apply(matrix: Doubles, vector: Doubles, transposed: bool) -> None:
-    a, b, c, d = vector[0], vector[1], vector[2], vector[3]
-    for i in range(_STATES):
-        if transposed:
-            vector[i] = matrix[0, i] * a + matrix[1, i] * b + matrix[2, i] * c + matrix[3, i] * d
-        else:
-            vector[i] = matrix[i, 0] * a + matrix[i, 1] * b + matrix[i, 2] * c + matrix[i, 3] * d
-
-
-@kernel
-def _filter(
-    positions: Floats,
-    variances: Floats,
-    dynamics: _Dynamics,
-    roughness: Doubles,
-    starts: Doubles,
-    ends: Doubles,
-    points: Floats,
-) -> None:
-    """Set `ends[track, axis]` to the last position, its variance and the cost; and any `points`."""
-    transitions, noises, stationary, noise_factor = dynamics
-    count, is_smoothing = positions.shape[1], len(points) > 0
-    state, covariance, gain = np.empty(_STATES), np.empty((_STATES, _STATES)), np.empty(_STATES)
-    scratch, adjoint, information = (
-        np.empty_like(covariance),
-        np.empty(_STATES),
-        np.empty_like(covariance),
-    )
-    states, covariances = np.empty((count, _STATES)), np.empty((count, _STATES, _STATES))
-    innovations, precisions = np.empty(count), np.empty(count)
-    for n in range(len(positions)):
-        first, last, scale = 0, count - 1, roughness[n] ** 2
-        while first < last and variances[n, first, 0] == np.inf:
-            first += 1
-        while last > first and variances[n, last, 0] == np.inf:
-            last -= 1
-        stop = len(transitions) if len(transitions) == count else last
-        for axis in range(3):
-            state[:], covariance[:], cost = 0.0, 0.0, 0.0
-            state[0], state[1] = positions[n, first, axis], starts[n, axis]
-            covariance[0, 0], covariance[1, 1] = 25.0, starts[n, 3]
-            covariance[2, 2], covariance[3, 3] = scale * stationary[0], scale * stationary[1]
-            for t in range(first, stop + 1):
-                if t > first:
-                    _apply(transitions[t - 1], state, False)
-                    _sandwich(transitions[t - 1], covariance, scratch, False)
-                    for i in range(_STATES):
-                        for j in range(_STATES):
-                            covariance[i, j] += scale * noises[t - 1, i, j]
-                if t > last:
-                    continue
-                precision = 1 / (covariance[0, 0] + noise_factor * variances[n, t, axis])
-                innovation = positions[n, t, axis] - state[0] if precision > 0 else 0.0
-                if is_smoothing:
-                    innovations[t], precisions[t] = innovation, precision
-                    for i in range(_STATES):
-                        states[t, i] = state[i]
-                        for j in range(_STATES):
-                            covariances[t, i, j] = covariance[i, j]
-                if precision > 0:
-                    surprise = 1 + innovation * innovation * precision / (_TAIL - 1)
-                    cost += 0.5 * np.log(surprise**6 / precision)  # 6 is `_TAIL` + 1
-                    for i in range(_STATES):
-                        gain[i] = covariance[i, 0]
-                    for i in range(_STATES):
-                        state[i] += gain[i] * precision * innovation
-                        for j in range(_STATES):
-                            covariance[i, j] -= gain[i] * gain[j] * precision
-            ends[n, axis, 0], ends[n, axis, 1], ends[n, axis, 2] = state[0], covariance[0, 0], cost
-            if not is_smoothing:
-                continue
-            adjoint[:], information[:] = 0.0, 0.0
-            for t in range(last, first - 1, -1):
-                if t < last:  # The covariance now holds the transition, less the filter's gain.
-                    for i in range(_STATES):
-                        for j in range(_STATES):
-                            covariance[i, j] = transitions[t, i, j]
-                        for j in range(_STATES):
-                            covariance[i, 0] -= (
-                                transitions[t, i, j] * covariances[t, j, 0] * precisions[t]
-                            )
-                    _apply(covariance, adjoint, True)
-                    _sandwich(covariance, information, scratch, True)
-                adjoint[0] += innovations[t] * precisions[t]
-                information[0, 0] += precisions[t]
-                for i in range(3):
-                    mean, variance = states[t, i], covariances[t, i, i]
-                    for j in range(_STATES):
-                        mean += covariances[t, i, j] * adjoint[j]
-                        for k in range(_STATES):
-                            variance -= (
-                                covariances[t, i, j] * information[j, k] * covariances[t, k, i]
-                            )
-                    points[n, t, i, axis], points[n, t, 3 + i, axis] = mean, max(variance, 1e-8)
+def _own_sigmas(
+    paths: Paths, lengths: Array, centres: Doubles, model: MotionModel, ladder: Doubles
+) -> Doubles:
+    weights, around = np.maximum(lengths - 2.0, 0), Surroundings(centres)
+    if not weights.any():  # Pairs tell nothing, and are given an acceleration like their noise.
+        return np.full(len(lengths), ladder[1])
+    costs = np.array([kalman.filtered(paths, model, np.full(len(lengths), s))[2] for s in ladder])
+    chances = softmax(-costs, axis=0)
+    for _ in range(2):
+        priors = np.array([around.mean(each, weights) for each in chances])
+        # A track's errors last for some frames, so its own likelihood says less than it seems to.
+        chances = softmax(np.log(priors + 1e-9) - costs / 3, axis=0)
+    return np.asarray(np.exp(np.log(ladder) @ chances))

@@ -14,13 +14,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from tomogui.core.arrays import Array, Doubles
+from tomogui.core.arrays import Array
 from tomogui.image_model import fields
 from tomogui.image_model.table import COVARIANCE
 from tomogui.particles import learning
-from tomogui.particles.fit import NO_LABEL, ParticleFit
-from tomogui.particles.rendering import BY_BLUR, NODE
-from tomogui.tracking.prediction import MATURE, Prediction
+from tomogui.particles.fit import ParticleFit
+from tomogui.particles.imaging import Imaging
+from tomogui.particles.measured import ExpectedParticles
+from tomogui.particles.rendering import BY_BLUR
+from tomogui.particles.rows import NO_LABEL
+from tomogui.tracking.detections import Prediction
+from tomogui.tracking.tuning import TUNING
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 800
 _SIGNIFICANCE = 5.0  # standard deviations
@@ -45,18 +49,18 @@ class Streaks:
         """The share of a frame interval in which the light is on; zero for pulses."""
         return float(np.sqrt(12 * self._scale))
 
-    def shapes(self, fit: ParticleFit, positions: Array, velocities: Array) -> tuple[Array, Array]:
-        """Return blurs `[particle, camera, uu or uv or vv]`, and the fit's `streak_offsets`.
-
-        Velocities are in working voxels a frame.
-        """
-        products = _products(fit, velocities)
-        own = np.column_stack([fit.imaging.table.typical(COVARIANCE + k) for k in (0, 2)])
+    def shapes(self, imaging: Imaging, expected: ExpectedParticles) -> tuple[Array, Array] | None:
+        """Return blurs `[particle, camera, uu or uv or vv]`, and the fit's `streak_offsets`."""
+        if not self._scale:
+            return None
+        positions, velocities = expected.starts, expected.steps
+        products = _products(imaging, velocities)
+        own = np.column_stack([imaging.table.typical(COVARIANCE + k) for k in (0, 2)])
         is_long = (self._scale * products[..., ::2] / own).sum(axis=2).max(axis=1) > _LONG
-        quarters = np.einsum("n,nk,cak->nca", is_long, velocities, fit.imaging.jacobians)
+        quarters = np.einsum("n,nk,cak->nca", is_long, velocities, imaging.jacobians)
         quarters *= self.exposure / 4
         products[is_long] /= 4
-        offsets = fields.quadratic_terms(positions, fit.imaging.scale) @ self._offsets
+        offsets = fields.quadratic_terms(positions, imaging.scale) @ self._offsets
         blurs = self._scale * products + offsets.reshape(products.shape)
         ratios = blurs[..., ::2] / own
         excess = np.maximum(
@@ -66,16 +70,16 @@ class Streaks:
 
     def without_twins(self, prediction: Prediction) -> Prediction:
         """Join tracks of which one lies on the other's streak: they are parts of one particle."""
-        own = prediction.particles
+        own, steps = prediction, prediction.positions - prediction.origins
         if not (self._scale and len(own)):
             return prediction
-        speeds = np.linalg.norm(prediction.velocities, axis=1) + 1e-9
+        speeds = np.linalg.norm(steps, axis=1) + 1e-9
         lengths = _TWIN_WIDTH + 0.8 * self.exposure * speeds
         pairs = KDTree(own.positions).query_pairs(np.percentile(lengths, 98), output_type="ndarray")
         is_second_brighter = own.light[pairs[:, 1]] > own.light[pairs[:, 0]]
         bright, dim = np.where(is_second_brighter[:, None], pairs[:, ::-1], pairs).T
         gaps = own.positions[dim] - own.positions[bright]
-        along = (gaps * prediction.velocities[bright]).sum(axis=1) / speeds[bright]
+        along = (gaps * steps[bright]).sum(axis=1) / speeds[bright]
         is_twin = (np.abs(along) < lengths[bright]) & (own.is_decoy[bright] == own.is_decoy[dim])
         is_twin &= np.square(gaps).sum(axis=1) - along**2 < _TWIN_WIDTH**2
         bright, dim, gaps = bright[is_twin], dim[is_twin], gaps[is_twin]
@@ -85,27 +89,27 @@ class Streaks:
         positions[bright] += moves
         variances[bright] += np.square(moves)
         joined = replace(own, light=light, positions=positions, variances=variances)
-        return replace(prediction, particles=joined)[np.delete(np.arange(len(own)), dim)]
+        return joined[np.delete(np.arange(len(own)), dim)]
 
-    def learn(self, fit: ParticleFit, prediction: Prediction, stretch: Doubles) -> None:
+    def learn(self, fit: ParticleFit, prediction: ExpectedParticles) -> None:
         """Take a step towards what a fitted frame asks for. Its labels are rows of `prediction`."""
         if self._frames >= _FRAMES_TO_TELL and not self._scale:
             return
         chosen = learning.sample_indices(fit)
-        chosen = chosen[fit.labels[chosen] != NO_LABEL]
+        chosen = chosen[fit.rows.labels[chosen] != NO_LABEL]
         chosen = chosen[
-            (prediction.lengths[fit.labels[chosen]] >= MATURE)
+            (prediction.lengths[fit.rows.labels[chosen]] >= TUNING.mature)
             & fit.draw()[1][:, chosen].all(axis=0)
         ]
         if len(chosen) < _FEWEST_SAMPLES:
             return
         self._frames += 1
         chosen = chosen[:: len(chosen) // _MOST_SAMPLES + 1]
-        asked = _asked_blurs(fit, learning.take_samples(fit, chosen, with_blur=True))
-        products = _products(fit, prediction.velocities[fit.labels[chosen]] / stretch).reshape(
+        asked = _asked_blurs(learning.take_samples(fit, chosen, with_blur=True))
+        products = _products(fit.imaging, prediction.steps[fit.rows.labels[chosen]]).reshape(
             asked.shape
         )
-        terms = fields.quadratic_terms(fit.positions[chosen], fit.imaging.scale)
+        terms = fields.quadratic_terms(fit.rows.positions[chosen], fit.imaging.scale)
         projector = np.linalg.solve(terms.T @ terms + 1e-3 * np.eye(fields.TERMS), terms.T)
         varying, left = (each - terms @ (projector @ each) for each in (products, asked))
         weight = np.square(varying).sum() + 1e-12
@@ -119,18 +123,16 @@ class Streaks:
             self._offsets += projector @ (asked - change * products)
 
 
-def _products(fit: ParticleFit, velocities: Array) -> Array:
+def _products(imaging: Imaging, velocities: Array) -> Array:
     """Return v vᵀ of the velocities in the images, as `[particle, camera, uu or uv or vv]`."""
-    u, v = (velocities @ fit.imaging.jacobians[:, axis].T for axis in (0, 1))
+    u, v = (velocities @ imaging.jacobians[:, axis].T for axis in (0, 1))
     return np.stack([u * u, u * v, v * v], axis=-1)
 
 
-def _asked_blurs(fit: ParticleFit, samples: learning.Samples) -> Array:
+def _asked_blurs(samples: learning.SampledParticles) -> Array:
     """Return `[sample, 3·camera + part]`: Σ M Σ for a spot's covariance Σ and second moments M."""
     square = np.array([[0, 1], [1, 2]])
-    own = fit.imaging.table.properties[samples.spots[..., NODE].astype(int)][
-        ..., COVARIANCE + square
-    ]
+    own = samples.covariances[..., square]
     moments = samples.moments[..., BY_BLUR + square] / samples.coverage[..., None, None]
     asked = _RELAXATION * np.clip(own @ moments @ own, -1, 1)[..., [0, 0, 1], [0, 1, 1]]
     return np.asarray(asked.transpose(1, 0, 2).reshape(asked.shape[1], -1))

@@ -1,35 +1,26 @@
-"""Tracking through a run of frames: forward, and back over those that were solved too early.
+"""Tracking through a run of frames, in sweeps that go forward and backward in turn.
 
-The first two frames are solved alone, and paired by their correlation. From then on each frame is
-predicted, corrected, and linked. Until the tracks have settled a frame begins many new ones, so
-those frames are done again backward, from tracks that are known by then.
+In the first sweep each frame is predicted, corrected on its images, and linked. Until the tracks
+have settled a frame begins many new ones. So a later sweep measures those frames again, from tracks
+that are known by then, and links all frames anew with what both directions say. A double frame is
+a run of two.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from tomogui.core.arrays import Doubles
-from tomogui.core.jobs import Job, Step, relayed
+from tomogui.core.arrays import Array
+from tomogui.core.jobs import Job, Step
 from tomogui.images.view import View
-from tomogui.tracking.correction import FrameMeter
-from tomogui.tracking.detections import Detections, paths_of
-from tomogui.tracking.linking import UNLINKED, first_flow, link
-from tomogui.tracking.prediction import (
-    HISTORY,
-    LONGEST_STEP,
-    NeighbourFlow,
-    Prediction,
-    carried,
-    predict_frame,
-)
-from tomogui.tracking.smoothing import MotionModel, fit_motion_model
-from tomogui.tracking.vibration import straightened
-
-_LOST = 0.15  # share of the particles on tracks, below which tracking starts anew
-_MOST_RETURNS = 3
-_IMPROVEMENT = 1.02
-_PAIR_ROUNDS = 2
+from tomogui.particles.measured import ExpectedParticles, MeasuredParticles
+from tomogui.particles.verdict import light_weights
+from tomogui.tracking.correction import Corrector, FrameQuality
+from tomogui.tracking.detections import Detections, Prediction
+from tomogui.tracking.linking import UNLINKED, Future, Links, link
+from tomogui.tracking.prediction import carried, predict_frame
+from tomogui.tracking.tuning import TUNING
 
 ViewsOf = Callable[[int], dict[int, View] | None]
 """Gives the views of the cameras that show particles in a frame, or None if too few do."""
@@ -38,160 +29,135 @@ ViewsOf = Callable[[int], dict[int, View] | None]
 class Sweeps:
     """Fills `found` with each frame's particles and their tracks."""
 
-    def __init__(self, meter: FrameMeter, views_of: ViewsOf, times: dict[int, float]) -> None:
-        self._meter, self._views_of, self.times = meter, views_of, times
+    def __init__(self, corrector: Corrector, views_of: ViewsOf, times: dict[int, float]) -> None:
+        self._corrector, self._views_of, self.times = corrector, views_of, times
         self.found: dict[int, Detections] = {}
-        self.model = MotionModel()
-        self._next_track, self._since_fitted = 0, 0
-        self._begun: dict[int, float] = {}
+        self.quality: dict[int, FrameQuality] = {}
+        self._futures: dict[int, Future] = {}
+        self._counts: dict[int, tuple[float, float]] = {}
+        """How many of each frame's particles a track led to, and how many begin one, by light."""
+        self._next_track = 0
 
     def track(self) -> Job[None]:
-        """Track time-resolved frames."""
-        yield from self._sweep([], list(self.times))
+        """Sweep until few frames are left that would gain by it."""
+        yield from self._sweep(list(self.times), set(self.times))
         frames = sorted(self.found)
-        for _ in range(_MOST_RETURNS if len(frames) > 2 else 0):
-            before, unsettled = self.share_followed(1), self._unsettled(frames)
-            redone = min(unsettled, len(frames) - 2)
-            yield from self._sweep(frames[redone:][::-1], frames[:redone][::-1])
-            if unsettled < len(frames) - 2 or self.share_followed(1) < _IMPROVEMENT * before:
-                return
+        for _ in range(TUNING.sweeps - 1 if len(frames) > 1 else 0):
+            kept, begun = np.transpose([self._counts[frame] for frame in frames])
+            shares = begun / np.maximum(kept + begun, 1)
+            # The first two frames had no track to go by.
+            is_unsettled = shares > np.percentile(shares[1:], 20) + TUNING.settled
+            unsettled = {*frames[:2], *np.compress(is_unsettled, frames).tolist()}
             frames.reverse()
-
-    def pair(self) -> Job[None]:
-        """Pair the two exposures of a double frame, and search what the pairs leave unexplained."""
-        frames = list(self.times)
-        views = {frame: own for frame in frames if (own := self._views_of(frame))}
-        if len(views) < 2:
-            return
-        for frame in frames:
-            yield from self._measure(frame, views[frame], None, None)
-        one, other = (self.found[frame] for frame in frames)
-        flow = yield from first_flow(one, other, self._meter.stretch)
-        if flow is None:
-            return
-        self._keep(frames[1], other, carried(one, flow))
-        for step in range(2 * _PAIR_ROUNDS - 1):
-            source, target = frames[:: 1 if step % 2 else -1]
-            one, other = self.found[source], self.found[target]
-            paired, rows = other.rows_of(one.tracks)
-            real = ~one.is_decoy[paired]
-            if np.count_nonzero(real) < 4:
+            yield from self._sweep(frames, unsettled - {frames[0]})
+            gain = sum(self._counts[frame][0] for frame in frames) / max(kept.sum(), 1) - 1
+            is_rough = not self.quality[frames[0]].was_predicted and kept.any()
+            if not is_rough and (2 * len(unsettled) < len(frames) or gain < TUNING.settled):
                 return
-            starts, ends = one.positions[paired], other.positions[rows]
-            expected = carried(
-                one, NeighbourFlow(((starts + ends) / 2)[real], (ends - starts)[real])
-            )
-            # The fit starts a pair where it was measured, but the link is judged by the flow again.
-            start = expected[np.arange(len(one))]
-            start.particles.positions[paired] = ends
-            start.lengths[paired] = 2
-            yield from self._measure(target, views[target], start, expected)
 
-    def share_followed(self, steps: int) -> float:
-        """Return the share of the particles that are followed for so many steps, beyond chance."""
-        frames, followed, measured = sorted(self.found), 0.0, 0.0
-        for one, other in zip(frames, frames[steps:], strict=False):
-            if self.times[other] - self.times[one] > steps * LONGEST_STEP:
-                continue
-            weights = np.where(self.found[other].is_decoy, -1 / self._meter.decoy_share, 1)
-            followed += weights[self.found[other].rows_of(self.found[one].tracks)[1]].sum()
-            measured += max(weights.sum(), 0.3 * np.count_nonzero(weights > 0))
-        return followed / max(measured, 1)
-
-    def _sweep(self, known: list[int], frames: Sequence[int]) -> Job[None]:
-        """Measure `frames` in turn, going on from the `known` ones."""
-        self._since_fitted = 0
+    def _sweep(self, frames: Sequence[int], measured: set[int]) -> Job[None]:
+        """Link `frames` in turn, and measure some of them."""
+        known: list[int] = []
+        futures, self._futures = self._futures, {}
         for frame in frames:
-            views = self._views_of(frame)
-            if views is None:
+            views = self._views_of(frame) if frame in measured else None
+            if views is None and frame not in self.found:
                 continue
-            if known and abs(self.times[frame] - self.times[known[-1]]) > LONGEST_STEP:
+            if known and abs(self.times[frame] - self.times[known[-1]]) > TUNING.longest_step:
                 known = []
-            prediction = self._predict(known, frame)
-            start = prediction
-            if prediction and self._meter.is_crowded:
-                # In a crowd any guess finds light, so a track begins with two independent finds.
-                start = prediction[prediction.lengths > 1]
-            yield from self._measure(frame, views, start, prediction)
-            if known and self._begun[frame] > 1 - _LOST:
-                known = known[-1:]
-                yield from self._start(known[0], frame, views, was_predicted=bool(prediction))
-            known = [*known[-HISTORY:], frame]
+            for step in self._visit(frame, known, views, futures.get(frame)):
+                yield replace(step, stage=f"Tracking frame {frame}")
+            if len(self.found[frame]):
+                known = [*known[1 - TUNING.history :], frame]
 
-    def _start(
-        self, before: int, frame: int, views: dict[int, View], was_predicted: bool
+    def _visit(
+        self, frame: int, known: list[int], views: dict[int, View] | None, future: Future | None
     ) -> Job[None]:
-        """Link a frame to the one before, with no track to go by."""
-        if was_predicted:
-            yield from self._measure(frame, views, None, None)
-        one, other = self.found[before], self.found[frame]
-        flow = yield from relayed(
-            first_flow(one, other, self._meter.stretch), lambda _: Step("Starting the tracks")
-        )
-        if flow:
-            self._keep(frame, other, carried(one, flow))
+        corrector, expected = self._corrector, self._predict(known, frame)
+        found: MeasuredParticles | None = self.found.get(frame)
+        links = self._link(expected, found, future) if found is not None else None
+        if views:
+            start, sources = _start_of_fit(expected, found, links, future, corrector.is_crowded)
+            found, labels, self.quality[frame] = yield from corrector.measure(views, start)
+            rows = np.r_[sources, UNLINKED][labels]
+            if future:
+                blank = [np.zeros_like(each[:1], shape=(1, *each.shape[1:])) for each in future]
+                future = Future(
+                    *(np.r_[own, none][rows] for own, none in zip(future, blank, strict=True))
+                )
+            links = self._link(expected, found, future)
+            if start and np.mean(links.rows >= 0) < 1 / TUNING.neighbours:  # The tracks are lost.
+                found, _, self.quality[frame] = yield from corrector.measure(views, None)
+                expected = self._predict(known[-1:], frame)
+                links = self._link(expected, found, None)
+        assert found is not None and links
+        is_new, is_real = links.rows == UNLINKED, ~found.is_decoy
+        tracks = self._next_track + np.cumsum(is_new) - 1
+        self._next_track += int(np.count_nonzero(is_new))
+        if expected:
+            tracks[~is_new] = expected.tracks[links.rows[~is_new]]
+        self.found[frame] = Detections.of(found, tracks, links.evidence)
+        kept, begun = (int(np.count_nonzero(each & is_real)) for each in (~is_new, is_new))
+        weights = light_weights(found.light, 1.0 * is_new) * is_real if len(found) else is_real
+        self._counts[frame] = weights[~is_new].sum(), weights[is_new].sum()
+        lost = np.count_nonzero(~expected.is_decoy) - kept if expected else 0
+        counts = {"frame": frame, "kept": kept, "begun": begun, "lost": float(lost)}
+        yield Step("", metrics=counts if views else {})
 
     def _predict(self, known: list[int], frame: int) -> Prediction | None:
-        if len(known) < 2:
+        """Predict a frame, and keep that for the next sweep, to which it tells the future."""
+        if not known:
             return None
         last, times = [self.found[n] for n in known], np.array([self.times[n] for n in known])
-        if self._meter.shakes:
-            last = straightened(last, times)
-        self._since_fitted += len(known) > 2
-        if self._since_fitted in (1, 3, 5) or self._since_fitted % 8 == 7:
-            tracks = last[-1].tracks[~last[-1].is_decoy]
-            paths = paths_of(tracks[:: len(tracks) // 1500 + 1], last, times)
-            self.model = fit_motion_model(paths, self.model, rounds=2)
-        prediction = predict_frame(last, times, self.times[frame], self.model, self._meter.stretch)
-        return self._meter.streaks.without_twins(prediction) if prediction else None
+        expected = self._corrector.streaks.without_twins(
+            predict_frame(last, times, self.times[frame])
+        )
+        rows = np.minimum(np.searchsorted(expected.tracks, last[-1].tracks), len(expected) - 1)
+        lengths = expected.lengths[rows] * (expected.tracks[rows] == last[-1].tracks)
+        self._futures[known[-1]] = Future(
+            expected.positions[rows], expected.variances[rows], lengths
+        )
+        return expected
 
-    def _measure(
-        self,
-        frame: int,
-        views: dict[int, View],
-        start: Prediction | None,
-        expected: Prediction | None,
-    ) -> Job[None]:
-        job = self._meter.measure(views, start)
-        found = yield from relayed(job, lambda _: Step(f"Tracking frame {frame}"))
-        if start and expected and self._meter.shakes:
-            expected = expected.moved(start.common_error(found))
-        kept = self._keep(frame, found, expected)
-        lost = np.count_nonzero(~expected.particles.is_decoy) - kept if expected else 0
-        begun = np.count_nonzero(~found.is_decoy) - kept
-        counts = {"frame": frame, "kept": kept, "begun": float(begun), "lost": float(lost)}
-        yield Step(f"Tracking frame {frame}", metrics=counts)
+    def _link(
+        self, expected: Prediction | None, found: MeasuredParticles, future: Future | None
+    ) -> Links:
+        if not expected:
+            return Links(np.full(len(found), UNLINKED), np.zeros(len(found)))
+        return link(expected, found, future, self._corrector.corners)
 
-    def _keep(self, frame: int, found: Detections, expected: Prediction | None) -> int:
-        """Give each particle its track or a new one, and return how many real ones go on."""
-        tracks = (
-            link(expected, found, self._meter.stretch, self._meter.is_crowded)
-            if expected
-            else np.full(len(found), UNLINKED)
-        )
-        is_new = tracks == UNLINKED
-        tracks[is_new] = self._next_track + np.arange(np.count_nonzero(is_new))
-        self._next_track += int(np.count_nonzero(is_new))
-        self.found[frame] = found.on_tracks(tracks)
-        kept = int(np.count_nonzero(~is_new & ~found.is_decoy))
-        self._begun[frame] = 1 - kept / max(int(np.count_nonzero(~found.is_decoy)), 1)
-        return kept
 
-    def _unsettled(self, frames: list[int]) -> int:
-        """Return how many of the first frames were followed by one that found clearly more."""
-        begun: Doubles = np.array([self._begun[frame] for frame in frames])
-        ghosts = np.array(
-            [self.found[frame].is_decoy.mean() if len(self.found[frame]) else 0 for frame in frames]
+def _start_of_fit(
+    expected: Prediction | None,
+    found: MeasuredParticles | None,
+    links: Links | None,
+    future: Future | None,
+    is_crowded: bool,
+) -> tuple[ExpectedParticles | None, Array]:
+    """Return what a frame's fit starts from, and each one's row in what was `found` before."""
+    if not expected:
+        return None, np.zeros(0, int)
+    sources, ends = np.full(len(expected), UNLINKED), expected.positions.copy()
+    if found and links:
+        linked = np.flatnonzero(links.rows >= 0)
+        sources[links.rows[linked]], ends[links.rows[linked]] = linked, found.positions[linked]
+    has_past = expected.lengths > 1
+    guides = np.flatnonzero((has_past | (sources >= 0)) & ~expected.is_decoy)
+    if not len(guides):
+        return None, np.zeros(0, int)
+    # In a crowd any guess finds light, so a track begins with two independent finds.
+    singles = np.flatnonzero(~has_past & ((sources >= 0) | (not is_crowded)))
+    moved = carried(expected[singles], expected.origins[guides], ends[guides])
+    order, led = np.r_[np.flatnonzero(has_past), singles], expected[has_past].joined(moved)
+    sources = sources[order]
+    starts = np.where(sources[:, None] >= 0, ends[order], led.positions)
+    start = ExpectedParticles(*led.columns, starts, led.positions - led.origins, led.lengths)
+    if found and links and future:
+        rows = np.flatnonzero((links.rows < 0) & (future.lengths >= TUNING.mature))
+        unled = replace(found[rows], variances=future.variances[rows])
+        motion = unled.positions, unled.positions - future.positions[rows], future.lengths[rows]
+        start, sources = (
+            start.joined(ExpectedParticles(*unled.columns, *motion)),
+            np.r_[sources, rows],
         )
-        ghosts = (
-            np.convolve(np.pad(ghosts, 1, "edge"), np.ones(3) / 3, "valid")
-            / self._meter.decoy_share
-        )
-        last = slice(-max(len(begun) // 3, 1), None)
-        is_settled = (begun <= 1.3 * np.median(begun[last]) + 0.005) & (
-            ghosts <= 1.1 * np.median(ghosts[last]) + 0.015
-        )
-        is_settled[:2] = False
-        first = int(is_settled.argmax()) if is_settled.any() else len(frames)
-        is_gaining = begun[-1] > 0.25 and len(self.found[frames[-1]]) > 0
-        return len(frames) if is_gaining else max(first, 2)
+    return start, sources

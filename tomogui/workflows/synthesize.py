@@ -27,7 +27,7 @@ from tomogui.formats.settings_file import (
     save_settings,
 )
 from tomogui.formats.tables import write_table
-from tomogui.synthetic.scene import Frame, Scene
+from tomogui.synthetic.scene import Frame, SyntheticScene
 from tomogui.synthetic.settings import SceneSettings as SceneSettings
 from tomogui.synthetic.settings import scene_preset
 
@@ -112,7 +112,7 @@ def synthesis(
     settings: SceneSettings, folder: Path, overwrite: bool = False, warn: bool = True
 ) -> Job[Experiment]:
     """Write the scene. The folder changes only once all of it is there."""
-    scene = Scene(settings)
+    scene = SyntheticScene(settings)
     keeps_file = holds_settings(folder / SCENE_FILE, settings)  # It may be this run's input.
     _check_folder(folder, overwrite, keeps_file)
     total = settings.motion.frames * len(scene.cameras)
@@ -146,7 +146,7 @@ def example_experiment(folder: Path) -> Job[Experiment]:
     return synthesis(scene_preset("example").changed({"frames": 6}), folder, overwrite=True)
 
 
-def _write_frame(scene: Scene, frame: Frame, folder: Path) -> Iterator[Array]:
+def _write_frame(scene: SyntheticScene, frame: Frame, folder: Path) -> Iterator[Array]:
     """Write the truth, then each image, which it yields."""
     import tifffile
 
@@ -164,7 +164,7 @@ def _write_frame(scene: Scene, frame: Frame, folder: Path) -> Iterator[Array]:
         yield image
 
 
-def _write_shifts(scene: Scene, path: Path) -> None:
+def _write_shifts(scene: SyntheticScene, path: Path) -> None:
     rows = (
         [frame, camera + 1, *scene.laboratory.shift(frame, camera)]
         for frame in range(scene.settings.motion.frames)
@@ -173,7 +173,7 @@ def _write_shifts(scene: Scene, path: Path) -> None:
     write_table(path, ["frame", "camera", "column", "row"], rows)
 
 
-def _experiment_settings(scene: Scene) -> ExperimentSettings:
+def _experiment_settings(scene: SyntheticScene) -> ExperimentSettings:
     settings, recording = scene.settings, scene.settings.recording
     tables: dict[str, Any] = {"volume": scene.grid, "truth": "truth"}
     known: dict[str, Any] = {}
@@ -211,7 +211,7 @@ def _check_folder(folder: Path, overwrite: bool, keeps_file: bool) -> None:
         raise TomoguiError(message, "out")
 
 
-def _check_space(scene: Scene, folder: Path) -> None:
+def _check_space(scene: SyntheticScene, folder: Path) -> None:
     needed = scene.file_bytes
     if needed > shutil.disk_usage(folder).free:
         raise TomoguiError(

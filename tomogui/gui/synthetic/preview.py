@@ -12,7 +12,7 @@ from tomogui.gui.kit.image_view import ImageView
 from tomogui.gui.kit.task import Task
 from tomogui.gui.kit.widgets import Choice, Hinted, Label, Notice, column, holder, row
 from tomogui.synthetic.preview import FirstImages, previewing
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import SceneSettings
 
 _AT_ONCE = 4
@@ -53,7 +53,7 @@ class ScenePreview(QWidget):
 
     def show_scene(self, settings: SceneSettings) -> None:
         """Draw these settings, dropping any preview that is under way."""
-        self.task.start(lambda: previewing(Scene(settings)))
+        self.task.start(lambda: previewing(SyntheticScene(settings)))
 
     def show_hint(self, hint: object) -> None:
         """Say why there is no preview."""

@@ -27,14 +27,15 @@ from tomogui.experiment.views import load_views
 from tomogui.formats.optics_file import LearntRecording
 from tomogui.images.view import View
 from tomogui.particles.recording import is_calibrated
-from tomogui.particles.verdict import MOST_GHOSTS
 from tomogui.projection.pruning import fewest_views
-from tomogui.tracking import smoothing
-from tomogui.tracking.correction import FrameMeter
-from tomogui.tracking.detections import steps_alternate
-from tomogui.tracking.fitting import TrackPoints, fit_tracks
-from tomogui.tracking.prediction import LONGEST_STEP
+from tomogui.tracking import kalman
+from tomogui.tracking.correction import Corrector
+from tomogui.tracking.fitting import TrackPoints, doubts, fit_tracks
+from tomogui.tracking.losses import measure_losses
 from tomogui.tracking.sweeps import Sweeps
+from tomogui.tracking.tuning import TUNING
+from tomogui.tracking.vibration import volume_jitter
+from tomogui.workflows.flow import track_verdict as verdict
 from tomogui.workflows.flow.pair_timing import pair_timing
 from tomogui.workflows.reconstruction.checks import DISAGREEMENT, remarks_on
 
@@ -42,23 +43,6 @@ BLOCK_FRAMES, OVERLAP = 32, 4
 FEWEST_FRAMES = 4
 
 _JOINING_FRAMES = 2  # The earlier one serves where the later one has failed.
-_FEWEST_TRACKED, _WELL_TRACKED = 0.1, 0.5  # shares of the measured particles
-_NO_TRACKS = FindingKind(
-    "no_tracks",
-    "frames {frames}: next to no particle can be followed through three frames: they seem too far "
-    "apart in time. If they are double frames, add --double-frame. Else use `tomogui reconstruct` "
-    "and `tomogui velocity`, or record faster. `tomogui check` looks for other faults.{causes}",
-    "error",
-)
-_TOO_FEW_LIT = FindingKind(
-    "too_few_lit_frames", "frames {frames}: too few of them show particles.{causes}", "error"
-)
-_FEW_FOLLOWED = FindingKind(
-    "few_followed",
-    "Under half of the particles could be followed. The frames may be too far apart in time, the "
-    "seeding too dense, or the calibration poor.",
-)
-_GHOST_TRACKS = FindingKind("ghost_tracks", "Over {limit:.0%} of the tracks are probably ghosts.")
 _BRIDGED = FindingKind(
     "unlit_frame", "Frame {frames} shows no particles, so its tracks are interpolated."
 )
@@ -73,35 +57,7 @@ _TRACKS_BREAK = FindingKind(
     "tracks_break",
     "The recording has a long gap before frame {frames}, where all tracks begin anew.",
 )
-_ALTERNATING = FindingKind(
-    "alternating_steps",
-    "The particles take long and short steps in turn, as in double frames. If these are such, the "
-    "velocities are wrong: track them with --double-frame.",
-)
-_TWO_CAMERAS = FindingKind(
-    "two_cameras",
-    "With two cameras, particles on one epipolar line make ghosts that move with the flow, and "
-    "that the estimated share of ghosts misses. Seed sparsely, or add a third camera.",
-)
-_FEWEST_KEPT = 0.25  # share of the measured particles
-_MOSTLY_CHANCE = FindingKind(
-    "mostly_chance",
-    "Most tracks could not be told from chance and were dropped, so many particles are missing. "
-    "The seeding is likely too dense.",
-)
-_SHAKEN_PAIRS = FindingKind(
-    "shaken_pairs",
-    "The cameras shake. If they also do so between the two exposures, part of that shift cannot "
-    "be told from the flow, and is in every velocity of the pair.",
-)
-_NO_PAIRS = FindingKind(
-    "no_pairs",
-    "frames {frames}: next to no particle finds a partner: the two exposures seem too far apart in "
-    "time, or are no pair. `tomogui check` looks for faults; `tomogui reconstruct` gives the "
-    "particles alone.{causes}",
-    "error",
-)
-TOO_FAR_APART = (_NO_TRACKS, _NO_PAIRS, _FEW_FOLLOWED)
+TOO_FAR_APART = (verdict.NO_TRACKS, verdict.NO_PAIRS, verdict.FEW_FOLLOWED)
 """The kinds of finding for frames that can hardly be followed, on which `run` correlates pairs."""
 
 
@@ -128,7 +84,8 @@ class TrackedBlock:
     """What tracking a block gives. Its tracks are numbered from zero."""
 
     points: dict[int, TrackPoints]
-    """Of its own frames and the shared ones, in the box."""
+    """Of its own frames and the shared ones, in the box, with positions in the world."""
+    missed_shares: dict[int, float]
     findings: dict[int, list[Finding]]
     failures: dict[int, Finding]
     measured: dict[str, Any]
@@ -156,54 +113,66 @@ def tracking_block(
     optics, is_double = learnt.optics, experiment.settings.double_frame
     assert optics
     frames = _Frames(experiment, learnt, block, dt)
-    meter = FrameMeter([experiment.cameras[camera] for camera in learnt.cameras], optics)
+    cameras, grid = [experiment.cameras[camera] for camera in learnt.cameras], optics.grid
+    corrector = Corrector(cameras, optics)
     times = {frame: float(experiment.timing.instants[frame]) for frame in block.read}
     with frames.reading_ahead():
-        sweeps = Sweeps(meter, frames.views_of, times)
-        yield from relayed(sweeps.pair() if is_double else sweeps.track(), within=one_blas_thread)
-    meter.free_images()  # Fitting the tracks takes the most memory.
-    with one_blas_thread():
-        points, model = fit_tracks(
-            sweeps.found, times, sweeps.model, meter.decoy_share, meter.shakes
-        )
-    share = sweeps.share_followed(1 if is_double else 2)
-    if share < _FEWEST_TRACKED or not any(len(own.tracks) for own in points.values()):
+        sweeps = Sweeps(corrector, frames.views_of, times)
+        yield from relayed(sweeps.track(), within=one_blas_thread)
+    corrector.free_images()  # Fitting the tracks takes the most memory.
+    found, quality = sweeps.found, sweeps.quality
+    share = verdict.share_followed(found, times, 1 if is_double else 2, corrector.decoy_share)
+    if share < verdict.FEWEST_FOLLOWED:
         causes = [*frames.failures.values(), *frames.remarks][:2]
-        kind = _NO_PAIRS if is_double else _NO_TRACKS
-        if len(sweeps.found) < min(3, len(times)):
-            kind = _TOO_FEW_LIT
+        kind = verdict.NO_PAIRS if is_double else verdict.NO_TRACKS
+        if len(found) < min(3, len(times)):
+            kind = verdict.TOO_FEW_LIT
         told = "".join(f" {each.message}" for each in causes)
         raise TomoguiError(kind(frames=block.own, causes=told), "tracking")
 
+    jitter = volume_jitter((own.shifts for own in quality.values()), grid.jacobians(cameras))
+    with one_blas_thread():
+        judged = doubts(found, corrector.decoy_share, corrector.corners)
+        fitted = fit_tracks(found, times, judged, grid.edges, jitter * grid.edges**2)
+    unexplained = {frame: own.unexplained for frame, own in quality.items()}
+    losses = measure_losses(found, unexplained, judged, corrector.corners)
+
     remarks = frames.remarks
-    if share < _WELL_TRACKED:
-        remarks.append(_FEW_FOLLOWED(share=share))
+    if share < verdict.WELL_FOLLOWED:
+        remarks.append(verdict.FEW_FOLLOWED(share=share))
     elif is_calibrated(optics):
         remarks = [each for each in remarks if each.kind != DISAGREEMENT]
+    remarks += verdict.findings_of_losses(losses, grid, TUNING.most_lost)
     if len(learnt.cameras) == 2:
-        remarks.append(_TWO_CAMERAS())
-    candidates = sum(np.count_nonzero(~own.is_decoy) for own in sweeps.found.values())
-    if sum(len(own.tracks) for own in points.values()) < _FEWEST_KEPT * candidates:
-        remarks.append(_MOSTLY_CHANCE())
-    if is_double and meter.shakes:
-        remarks.append(_SHAKEN_PAIRS())
-    if steps_alternate(sweeps.found, times):
-        remarks.append(_ALTERNATING())
-    kept = {}
+        remarks.append(verdict.TWO_CAMERAS())
+    if jitter.any() and (is_double or fitted.pulse):
+        remarks.append(
+            verdict.SHAKEN_PAIRS() if is_double else verdict.SHAKEN_PULSE(size=fitted.pulse)
+        )
+    if verdict.steps_alternate(found, times):
+        remarks.append(verdict.ALTERNATING())
+    kept, corner = {}, grid.to_world(np.zeros(3))
     for frame in (*block.shared, *block.own):
-        own = points.pop(frame)
-        places = optics.grid.low + own.points[:, smoothing.POSITION] * optics.grid.voxel
-        kept[frame] = own[experiment.grid.contains(places)]
+        own = fitted.points.pop(frame)
+        points = own.points.astype(float)
+        points[:, kalman.POSITION] += corner
+        own = replace(own, points=points, measured=own.measured + corner)
+        kept[frame] = own[experiment.grid.contains(points[:, kalman.POSITION])]
     measured = {"followed_share": share}
     if not is_double:  # Pairs tell nothing of these.
+        every = np.concatenate([own.points[:, kalman.ACCELERATION] for own in kept.values()])
+        known = every[np.isfinite(every)]
         measured |= {
-            "acceleration_rms": model.acceleration * optics.grid.voxel / dt**2,
-            "acceleration_time_scale": model.time_scale * dt,
-            "noise_factor": model.noise_factor,
-            "exposure_share": meter.streaks.exposure,
+            "acceleration_rms": float(np.sqrt(np.square(known).sum() / max(len(known), 1))) / dt**2,
+            "acceleration_time_scale": fitted.model.time_scale * dt,
+            "noise_factor": fitted.model.noise_factor,
+            "diffusivity": fitted.model.diffusion / 2 / dt,
+            "exposure_share": corrector.streaks.exposure,
         }
-    found = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
-    return TrackedBlock(kept, found, frames.failures, measured)
+    usual = float(np.mean([*losses.shares.values()]))
+    shares = {frame: losses.shares.get(frame, usual) for frame in block.own}
+    said = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
+    return TrackedBlock(kept, shares, said, frames.failures, measured)
 
 
 def result_of(
@@ -215,12 +184,11 @@ def result_of(
     dt: float,
 ) -> Result:
     """Return a frame's result in mm and seconds, with these numbers for its tracks."""
-    assert learnt.optics
-    own, grid = block.points[frame], learnt.optics.grid
-    points = own.points.astype(float)
-    particles = np.column_stack([grid.low + points[:, smoothing.POSITION] * grid.voxel, own.light])
+    own = block.points[frame]
+    position, velocity, acceleration, *spreads = own.points.swapaxes(0, 1)
+    particles = np.column_stack([position, own.light])
     ghosts = float(own.doubt.mean()) if len(tracks) else 0.0
-    doubts = [_GHOST_TRACKS(limit=MOST_GHOSTS)] * (ghosts > MOST_GHOSTS)
+    doubted = [verdict.GHOST_TRACKS(limit=TUNING.most_lost)] * (ghosts > TUNING.most_lost)
     instant = experiment.instant(frame)
     return Result(
         particles,
@@ -228,16 +196,17 @@ def result_of(
         frame,
         stopped="converged",
         measured=block.measured,
-        findings=(*block.findings[frame], *doubts),
+        findings=(*block.findings[frame], *doubted),
         settings=experiment.settings.model_dump(mode="json") | {"dt": dt},
-        uncertainty=np.sqrt(points[:, smoothing.POSITION_VARIANCE]) * grid.voxel,
+        uncertainty=np.sqrt(spreads[0]),
         ghost_share=ghosts,
+        missed_share=block.missed_shares[frame],
         track=tracks,
-        velocity=points[:, smoothing.VELOCITY] * (grid.voxel / dt),
-        acceleration=points[:, smoothing.ACCELERATION] * (grid.voxel / dt**2),
-        velocity_uncertainty=np.sqrt(points[:, smoothing.VELOCITY_VARIANCE]) * (grid.voxel / dt),
-        acceleration_uncertainty=np.sqrt(points[:, smoothing.ACCELERATION_VARIANCE])
-        * (grid.voxel / dt**2),
+        measured_position=own.measured,
+        velocity=velocity / dt,
+        acceleration=acceleration / dt**2,
+        velocity_uncertainty=np.sqrt(spreads[1]) / dt,
+        acceleration_uncertainty=np.sqrt(spreads[2]) / dt**2,
         time=instant.intervals * dt,
         instant=instant,
     )
@@ -299,7 +268,7 @@ class _Frames:
         except TomoguiError:  # The frame's own reading reports it.
             return []
         timing = pair_timing(pair, instants, self._dt, experiment.settings.double_frame)
-        if instants[1].intervals - instants[0].intervals > LONGEST_STEP:
+        if instants[1].intervals - instants[0].intervals > TUNING.longest_step:
             return [_TRACKS_BREAK(frames=[frame])]
         return list(timing.findings) if timing.is_valid else []
 

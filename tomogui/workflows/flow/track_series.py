@@ -21,7 +21,7 @@ from tomogui.experiment.findings import dt_finding
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.frame_file import load_result, read_summary, write_frame_file
 from tomogui.image_model.working_grid import WorkingGrid
-from tomogui.tracking import smoothing
+from tomogui.tracking import kalman
 from tomogui.tracking.linking import same_particles
 from tomogui.workflows.flow.track_blocks import (
     Block,
@@ -223,7 +223,7 @@ def _track_numbers(
     numbers[used] = block.own.start * _NUMBERS_PER_FRAME + np.arange(len(used))
     if before is not None and before.track is not None:
         shared = tracked.points[before.frame]
-        places = grid.low + shared.points[:, smoothing.POSITION] * grid.voxel
+        places = shared.points[:, kalman.POSITION]
         own, other = same_particles(places / grid.edges, before.particles[:, :3] / grid.edges)
         numbers[shared.tracks[own]] = before.track[other]
     return numbers

@@ -72,10 +72,10 @@ def finding_light(experiment: Experiment, frame: int = 0) -> Job[Light]:
     fit = schedule.fit
     counted = np.asarray(fit.draw()[1].all(axis=0))
     doubt = ghost_probabilities(fit, weigh_evidence(fit), counted)
-    is_real = counted & ~fit.is_decoy & (doubt < 0.5)
+    is_real = counted & ~fit.rows.is_decoy & (doubt < 0.5)
     if np.count_nonzero(is_real) < _FEWEST_PARTICLES:
         return nothing
-    points, weights = fit.optics.grid.to_world(fit.positions[is_real]), 1 - 2 * doubt[is_real]
+    points, weights = fit.optics.grid.to_world(fit.rows.positions[is_real]), 1 - 2 * doubt[is_real]
     faces = np.array([_lit_range(along, weights, seen.voxel) for along in points.T]).T
     edges = np.linspace(min(low[2], faces[0, 2]), max(high[2], faces[1, 2]), 61)
     counts = np.histogram(points[:, 2], edges, weights=weights)[0] / np.diff(edges)

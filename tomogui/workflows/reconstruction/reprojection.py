@@ -13,8 +13,6 @@ from tomogui.particles.recording import start_schedule
 from tomogui.workflows.reconstruction.learning import learning, planned_recording
 from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 
-_STEPS = 8
-
 
 def reproject(experiment: Experiment, result: Result, folder: Path | None = None) -> SolvedFrame:
     """Return a frame of `folder` with `recorded`, `reprojected` and `optics`.
@@ -37,16 +35,7 @@ def reproject(experiment: Experiment, result: Result, folder: Path | None = None
             fit.optics = replace(optics, disparity=disparity)
         else:
             schedule.align()
-        fit.add(
-            fit.optics.grid.to_voxels(result.particles[:, :3]),
-            result.particles[:, 3] / fit.images.unit,
-        )
-        fit.free_size_and_gain()
-        positions = fit.positions.copy()
-        for _ in range(_STEPS):
-            fit.step(momentum=0.3)
-            fit.positions[:] = positions
-        fit.draw()
+        schedule.redraw(result.particles)
         for place, camera in enumerate(lit):
             drawn[camera] = fit.images.sensor(fit.images.model, place) * np.float32(fit.images.unit)
     recorded = tuple(view.light for view in views)

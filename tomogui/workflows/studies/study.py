@@ -19,7 +19,7 @@ from tomogui.formats.settings_file import (
     save_settings,
 )
 from tomogui.synthetic.quality import TruthScorer
-from tomogui.synthetic.scene import Scene
+from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import SceneSettings
 from tomogui.workflows.reconstruction.frame import Reconstruction
 from tomogui.workflows.studies.charts import (
@@ -148,7 +148,7 @@ def check_study(settings: StudySettings) -> list[Case]:
     """Return the study's cases, or raise what would keep one of their scenes from being made."""
     cases = settings.cases()
     for case in cases[:: len(settings.solvers)]:
-        Scene(case.scene)
+        SyntheticScene(case.scene)
     return cases
 
 

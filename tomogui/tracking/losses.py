@@ -1,0 +1,55 @@
+"""What the tracks lack: how much of the box's particles, and where."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tomogui.core.arrays import Array, Doubles
+from tomogui.particles.verdict import light_weights, missed_share
+from tomogui.tracking.detections import Detections
+from tomogui.tracking.surroundings import Surroundings
+from tomogui.tracking.tuning import TUNING
+
+
+class Losses(NamedTuple):
+    """What a run of frames lacks."""
+
+    shares: dict[int, float]
+    place: Doubles | None
+    """The low and the high corner, in voxels, of where the loss gathers."""
+    share_there: float
+
+
+def measure_losses(
+    found: dict[int, Detections],
+    unexplained: dict[int, float],
+    judged: tuple[Array, Doubles],
+    corners: Doubles,
+) -> Losses:
+    """Return the losses in the box between `corners`. `judged` is `fitting.doubts`' result."""
+    shares, samples = {}, []
+    for frame, every in found.items():
+        own = every[((every.positions > corners[0]) & (every.positions < corners[1])).all(axis=1)]
+        own = own[~own.is_decoy]
+        doubt = judged[1][np.searchsorted(judged[0], own.tracks)]
+        lost = np.where(doubt < TUNING.doubt, doubt, 1)
+        shares[frame] = missed_share(own.light, lost, unexplained[frame])
+        if len(own):
+            samples.append(np.c_[own.positions, lost, light_weights(own.light, lost)])
+    return Losses(shares, *_gathering(samples))
+
+
+def _gathering(samples: list[Doubles]) -> tuple[Doubles | None, float]:
+    """Return the box in which far more is lost than elsewhere, and the share lost in it."""
+    if not samples:
+        return None, 0.0
+    rows = np.concatenate(samples)
+    places, lost, weights = rows[:, :3], rows[:, 3], rows[:, 4]
+    around = Surroundings(places, count=3 * TUNING.neighbours * len(samples))
+    local = around.mean(lost, weights)
+    is_bad = local > np.median(local) + 0.25
+    missing = (lost * weights)[is_bad].sum()
+    if missing < max(TUNING.settled / 2 * weights.sum(), TUNING.neighbours * 2):
+        return None, 0.0
+    corners = np.percentile(places[is_bad], [3, 97], axis=0)
+    return corners, float(missing / weights[is_bad].sum())
