@@ -95,11 +95,11 @@ def announce_scenes() -> None:
         )
 
 
-def released_tree(work: Path) -> Path:
-    """Return a folder with the source of release 0.1, from this repository's history."""
-    folder = work / "release"
+def released_tree(work: Path, commit: str = RELEASE) -> Path:
+    """Return a folder with the source of a release, from this repository's history."""
+    folder = work / f"release_{commit[:7]}"
     if not folder.exists():
-        archived = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+        archived = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
         if archived.returncode:
             raise UnavailableError("it needs the repository's whole history")
         with tarfile.open(fileobj=io.BytesIO(archived.stdout)) as archive:

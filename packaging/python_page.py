@@ -26,7 +26,7 @@ _PAGES = {
     "solvers.md": ["reconstruct", "preview_slab", "solve"],
     "batches.md": ["reconstruct_batch"],
     "tracking.md": ["track"],
-    "tracks.md": ["load_tracks", "track_statistics"],
+    "tracks.md": ["load_tracks", "import_tracks", "smooth", "track_statistics"],
     "velocity.md": ["measure_velocity", "velocity_batch", "velocity_statistics"],
     "pressure.md": ["assimilate"],
     "process.md": ["process"],

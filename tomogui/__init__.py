@@ -36,6 +36,8 @@ _HOMES = {
     "load_velocity": "formats.velocity_file",
     "save_result": "formats.frame_file",
     "assimilate": "workflows.flow.assimilation",
+    "import_tracks": "workflows.flow.track_import",
+    "smooth": "workflows.flow.smoothing",
     "track": "workflows.flow.tracking",
     "process": "workflows.process.run",
     "save_picture": "workflows.pictures.picture",

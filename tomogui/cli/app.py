@@ -21,6 +21,7 @@ _COMMAND_MODULES: list[str] = [
     "run",
     "reconstruct",
     "track",
+    "smooth",
     "velocity",
     "assimilate",
     "statistics",
