@@ -38,6 +38,7 @@ def prepared(tmp_path_factory):
             velocity=velocity,
             acceleration=acceleration,
             time=frame,
+            settings={"dt": 1.0},
         )
         tomogui.save_result(result, folder / f"tracks/frame_{frame:06d}.h5")
     return folder

@@ -158,18 +158,6 @@ def velocity_between(
     )
 
 
-def paired_displacements(first: Doubles, second: Doubles) -> Job[tuple[Doubles, Doubles] | None]:
-    """Return the middles and the steps of the pairs of two frames' (N, 4) particles, in voxels."""
-    both = np.vstack([first, second])[:, :3]
-    x, y, z = np.transpose([both.min(axis=0) - 1, both.max(axis=0) + 1]).tolist()
-    grid = Grid(x=x, y=y, z=z, voxel=1)
-    if (exposures := _exposures(first, second, grid)) is None:
-        return None
-    correlated = yield from correlation_passes(exposures, VelocitySettings())
-    pairs = yield from pair_particles(exposures, correlated, most_rounds=1)
-    return (grid.to_world(pairs.cloud.points), pairs.samples[:, :3]) if pairs else None
-
-
 def _exposures(first: Doubles, second: Doubles, grid: Grid) -> Exposures | None:
     """Return the particles in the box with their weights, or None if a frame has too few."""
     parts = []

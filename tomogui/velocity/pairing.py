@@ -75,9 +75,7 @@ class Pairs:
         return [int(count) for count in best]
 
 
-def pair_particles(
-    exposures: Exposures, guide: Displacements, most_rounds: int = _MOST_ROUNDS
-) -> Job[Pairs | None]:
+def pair_particles(exposures: Exposures, guide: Displacements) -> Job[Pairs | None]:
     """Return the pairs that agree with their neighbours, or None if there are too few.
 
     Each round pairs particles with those nearest to where they should arrive, and predicts each
@@ -91,7 +89,7 @@ def pair_particles(
     tolerance = np.full(len(first), widest)
     unsettled = np.ones(len(first), bool)
     partners = np.full(len(first), -1)
-    for done in range(most_rounds + 1):
+    for done in range(_MOST_ROUNDS + 1):
         yield Step("Pairing particles")
         before, partners = partners, _partners(second, first + predicted, guided, tolerance)
         paired = np.flatnonzero(partners >= 0)
@@ -100,7 +98,7 @@ def pair_particles(
         residuals = second.points[partners[paired]] - first[paired] - predicted[paired]
         roughness = _roughness(exposures, paired, residuals)
         changed = partners != before
-        if done == most_rounds or (done > 1 and changed.sum() < 0.0005 * len(paired)):
+        if done == _MOST_ROUNDS or (done > 1 and changed.sum() < 0.0005 * len(paired)):
             break
         if done > 1:  # From here on, only predictions near a changed pair are renewed.
             unsettled = _near(exposures, first[changed], first)

@@ -183,11 +183,14 @@ def _on_nodes(velocity: Velocity, domain: Domain) -> Job[Flow]:
     # A node that is as sure as a particle is valid even in a fluid at rest.
     largest = max((LARGEST_ERROR * extent) ** 2 / 3, float(np.median(process.noise)))
     valid = is_seeded & (variances <= largest)
-    # So is one in fine turbulence, unless the particles there are far easier to predict.
+    # So is one amid well-seeded, fine turbulence, unless the particles are far easier to predict.
     rough = np.flatnonzero(is_seeded & ~valid & (TUNING.stated_share**2 * variances <= 3 * largest))
     seeding, squares = process.layout.seeding, np.square(velocity.errors).mean(axis=1) * ~is_wrong
-    around = seeding.around[seeding.tree.query(sites.points[rough])[1]]
-    valid[rough] = variances[rough] <= 10 * squares[around].mean(axis=1)
+    apart, nearest = seeding.tree.query(sites.points[rough])
+    is_amid = np.maximum(apart, seeding.distances[nearest] / TUNING.valid_reach) < seeding.distance
+    valid[rough] = is_amid & (
+        variances[rough] <= 10 * squares[seeding.around[nearest]].mean(axis=1)
+    )
     odd = velocity.samples.positions[unresolved] / domain.distance, velocity.errors[unresolved]
     valid &= ~in_doubt(sites.points / domain.distance, *odd)
     # Far from the particles, more of them would not help.

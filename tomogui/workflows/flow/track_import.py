@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from tomogui.batch.driver import run_series
 from tomogui.batch.recipes import Recipe, read_recipe, recipe_change, recipe_of
 from tomogui.batch.series import Outcome, OutdatedError, Report, RunSettings, warn_of
 from tomogui.core.arrays import Array, Doubles
+from tomogui.core.durations import parse_duration
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.grid import Grid
@@ -22,11 +23,13 @@ from tomogui.core.limits import MAX_VOXELS_PER_AXIS
 from tomogui.core.numbers import split_quantity
 from tomogui.core.result import Result
 from tomogui.core.volume import SparseVolume
-from tomogui.experiment.loading import load_experiment
+from tomogui.experiment.settings import FORMAT, SolidSettings
+from tomogui.experiment.solids import load_solids
 from tomogui.formats.frame_file import read_summary
 from tomogui.formats.solids_file import write_solids
 from tomogui.formats.tracks.columns import MILLIMETRES, SECONDS, TrackTable
 from tomogui.formats.tracks.reading import read_track_table
+from tomogui.formats.trees import read_toml
 from tomogui.solids.base import Solids
 from tomogui.velocity.incompressible.tiles import Neighbourhoods
 from tomogui.workflows.flow.smoothed_series import SmoothedSeries
@@ -51,9 +54,9 @@ class _Imported(SmoothedSeries):
         self._scale = _millimetres(settings.unit, table.unit, path)
         pairs_from = self._check_links(path, frames)
         self._shift = pairs_from or 0  # Pairs begin at even numbers.
-        experiment = settings.experiment and load_experiment(settings.experiment)
+        experiment = settings.experiment and _read_experiment(settings.experiment)
         self._intervals, own_dt = _intervals(table, frames)
-        dt = settings.dt or (experiment and experiment.settings.dt) or own_dt
+        dt = settings.dt or (experiment and experiment.dt) or own_dt
         if not dt:
             raise TomoguiError(
                 f"dt: {path} has no times in seconds. Give it, as in --dt 2ms.", "dt"
@@ -62,7 +65,7 @@ class _Imported(SmoothedSeries):
         self._findings = [OTHER_DT(own=own_dt, dt=dt)] if is_other else []
         sample = table.position[:: len(table.track) // 100_000 + 1] * self._scale
         if experiment:
-            self._grid, self._solids = experiment.grid, experiment.solids
+            self._grid, self._solids = experiment.volume, experiment.solids
             _check_box(self._grid, sample, path)
         else:
             fullest = table.position[self._rows(int(counts.argmax()))] * self._scale
@@ -139,6 +142,21 @@ class _Imported(SmoothedSeries):
             )
         is_paired = len(set(ends % 2)) == 1 and np.isin(ends - 1, frames).all()
         return int(ends[0] - 1) % 2 if is_paired else None
+
+
+class _Setup(NamedTuple):
+    volume: Grid
+    solids: Solids
+    dt: float | None
+
+
+def _read_experiment(path: Path) -> _Setup:
+    """Read what tracks need of an experiment file, which then needs no cameras and no images."""
+    tables = read_toml(path, FORMAT)
+    grid, listed = Grid.parse(tables.get("volume", {}), f"{path}: volume"), tables.get("solids", [])
+    solids = [SolidSettings.parse(each, f"{path}: solids") for each in listed]
+    dt = parse_duration(tables["dt"]) if "dt" in tables else None
+    return _Setup(grid, load_solids(solids, path.parent, grid), dt)
 
 
 def _millimetres(given: str | None, stated: str, path: Path) -> float:
@@ -257,8 +275,7 @@ def import_tracks(
 
     Examples
     --------
-    >>> tomogui.export(tomogui.load_tracks("tracks"), "table.csv")  # doctest: +ELLIPSIS
-    ...
+    >>> _ = tomogui.export(tomogui.load_tracks("tracks"), "table.csv")
     >>> tomogui.import_tracks("table.csv", "imported").failed
     ()
     """
