@@ -26,7 +26,7 @@ def test_the_default_recovers_each_medium_without_noise(name):
     assert optical_reconstruct(optical_simulate(truth)).rmse(truth) < 1e-5
 
 
-@pytest.mark.parametrize(("name", "most"), [("blocks", 0.002), ("shepp-logan", 0.05)])
+@pytest.mark.parametrize(("name", "most"), [("blocks", 0.002), ("shepp-logan", 0.03)])
 def test_the_default_under_noise(name, most):
     truth = optical_medium(name)
     result = optical_reconstruct(optical_simulate(truth, noise=0.01, seed=11))

@@ -109,7 +109,7 @@ def mean_lengths(
     out: Doubles,
 ) -> None:
     """Add to out[row, column, source, detector] the mean length of that light in that voxel."""
-    rows, columns = out.shape[:2]
+    rows, columns, beams = out.shape[:3]
     for row in range(rows):
         for column in range(columns):
             for piece in range(len(pieces)):
@@ -119,11 +119,11 @@ def mean_lengths(
                 if not 0 <= start < columns:
                     continue
                 onward = backward[stage, start, step]
-                for source in range(columns):
+                for source in range(beams):
                     arrived = lengths[piece] * forward[stage, start, step, source]
                     if arrived != 0.0:
                         target, factor = out[row, column, source], factors[stage, source]
-                        for detector in range(columns):
+                        for detector in range(beams):
                             target[detector] += arrived * onward[detector] * factor[detector]
 
 

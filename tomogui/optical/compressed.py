@@ -42,6 +42,7 @@ _MOST_NEGLIGIBLE, _LEAST_IN_SINGLE_PRECISION, _LEAST_NEGLIGIBLE = 2e-4, 2e-6, 1e
 _HIGHEST_RANK_SHARE = 0.6  # Above it, the dense factor is quicker.
 _UNDERFLOW = 1e-18  # Products of smaller lengths would be subnormal, which is slow.
 _RIDGE = 1e-3  # of the negligible curvature. It makes P definite, which knows only differences.
+_LOW_RANK_RIDGE = 1e-4  # The same, as a share of the prior's curvature.
 
 
 class CompressedHessian:
@@ -64,10 +65,6 @@ class CompressedHessian:
             for voxels, rows in self._tiles(_DIAGONAL_CUT * max(first, default=0.0)):
                 self._diagonal[voxels] += np.einsum("ij,ij->i", rows, rows)
         return self._diagonal
-
-    def trace(self) -> float:
-        """Return the sum of the diagonal."""
-        return float(self.diagonal().sum())
 
     def __matmul__(self, vector: Doubles) -> Doubles:
         """Multiply by the matrix that the last factor stands for."""
@@ -103,6 +100,25 @@ class CompressedHessian:
         what = "With so little noise, this medium"
         require_memory(2 * upper.nbytes, what, "Use fewer, larger voxels.")
         self._whole = mirror_upper(upper)
+
+
+class LowRankHessian:
+    """JᵀJ of a Jacobian with few rows, which is kept as it is. `columns` is Jᵀ."""
+
+    def __init__(self, columns: Doubles, width: int) -> None:
+        self._columns, self._width = columns, width
+
+    def diagonal(self) -> Doubles:
+        """Return the diagonal."""
+        return np.asarray(np.vecdot(self._columns, self._columns))
+
+    def __matmul__(self, vector: Doubles) -> Doubles:
+        return self._columns @ (vector @ self._columns)
+
+    def factor(self, prior: sparse.coo_array) -> Job["Woodbury"]:
+        """Factor the sum with a prior that couples each voxel to its four neighbours."""
+        ridge = _LOW_RANK_RIDGE * float(np.quantile(prior.diagonal(), _WEAK_QUANTILE))
+        return Woodbury.of(prior, ridge, self._columns, self._width)
 
 
 class Woodbury:

@@ -12,6 +12,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.optical import _path_sums
 from tomogui.optical.dense import gram
+from tomogui.optical.gains import Gains
 from tomogui.optical.paths import LightPaths
 from tomogui.optical.threads import side_by_side
 from tomogui.optical.transfer import TransferLight
@@ -50,6 +51,8 @@ class LogMeasurements:
 
     logs: Doubles
     weights: Doubles
+    gains: Gains | None = None
+    """Unknown ones, which a cost on logarithms fits as well."""
 
     @cached_property
     def brightest(self) -> float:
@@ -68,7 +71,7 @@ class Residuals:
         self, light: Transmission, target: LogMeasurements, logarithmic: bool, exact: bool
     ) -> None:
         """Without `exact`, the Hessian is Gauss and Newton's, which is never indefinite."""
-        self._light, self._exact = light, exact
+        self._light, self._exact, self._unknown_gains = light, exact, target.gains
         lit = np.isfinite(light.log_intensity)
         weights = target.weights * lit
         # The first and second derivatives of the residual by log I.
@@ -78,21 +81,34 @@ class Residuals:
         else:
             first = second = target.scaled(light.log_intensity)
             residuals = first - target.scaled(target.logs)
-        self.cost = 0.5 * float(np.sum(weights * residuals**2))
-        self._residuals, self._gains = residuals, weights * first
-        self._slopes = self._gains * residuals
+        self._residuals = residuals - target.gains.fitted(residuals) if target.gains else residuals
+        squares = target.gains.whitened(residuals) ** 2 if target.gains else weights * residuals**2
+        self.cost = 0.5 * float(np.sum(squares))
+        self._factors = weights * first
+        self._slopes = self._factors * residuals
         self._curvatures = weights * first**2
         if exact:  # ∇² log I is mean(D Dᵀ) − mean(D) mean(D)ᵀ.
             self._curvatures += weights * residuals * second - self._slopes
 
     def gradient(self, other: Self | None = None) -> Doubles:
-        return -self._light.first_moment(self._gains * (other or self)._residuals)
+        return -self._light.first_moment(self._factors * (other or self)._residuals)
 
     def hessian(self) -> Job[Doubles]:
+        if self._unknown_gains:
+            return (yield from gram(self.jacobian(), np.ones(self._curvatures.size)))
         hessian = yield from gram(self._light.mean_lengths(), self._curvatures.ravel())
         if self._exact:
             hessian += yield from self._light.second_moment(self._slopes)
         return hessian
+
+    def jacobian(self) -> Doubles:
+        """Return U[voxel, measurement], whose U Uᵀ is Gauss and Newton's Hessian."""
+        lengths = self._light.mean_lengths()
+        tables = lengths.reshape(-1, *self._curvatures.shape)
+        if self._unknown_gains:
+            return self._unknown_gains.whitened(tables).reshape(lengths.shape)
+        tables *= np.sqrt(self._curvatures)
+        return lengths
 
     def jacobian_tiles(self, cut: float) -> Iterator[tuple[Array, Doubles]]:
         """Yield the tiles of a Jacobian whose JᵀJ is Gauss and Newton's Hessian."""
@@ -173,6 +189,13 @@ class BothWays:
         by_voxel = hessian.reshape(self._shape * 2)
         by_voxel += right.reshape(self._shape[::-1] * 2).transpose(1, 0, 3, 2)
         return by_voxel.reshape(hessian.shape)
+
+    def jacobian(self) -> Doubles:
+        """Return U of both directions, as `Residuals` does."""
+        assert isinstance(self._down, Residuals) and isinstance(self._right, Residuals)
+        down = self._down.jacobian().reshape(*self._shape, -1)
+        right = self._right.jacobian().reshape(*self._shape[::-1], -1).transpose(1, 0, 2)
+        return np.concatenate([down, right], axis=2).reshape(self._shape[0] * self._shape[1], -1)
 
     def jacobian_tiles(self, cut: float) -> Iterator[tuple[Array, Doubles]]:
         """Yield the tiles of both directions, as `Residuals` does."""

@@ -15,7 +15,7 @@ from scipy import sparse
 from tomogui.core.arrays import Doubles
 from tomogui.core.blas import one_blas_thread
 from tomogui.core.jobs import Job, Step
-from tomogui.optical.compressed import CompressedHessian, Woodbury
+from tomogui.optical.compressed import CompressedHessian, LowRankHessian, Woodbury
 from tomogui.optical.costs import BothWays, Cost, Value
 from tomogui.optical.dense import Cholesky
 from tomogui.optical.iterates import MediumEstimate, iterate
@@ -32,7 +32,7 @@ MOST_DENSE_VOXELS = 1600
 """Above this, the Hessian of transmitted light is compressed."""
 
 Penalty = Callable[[Doubles], float]
-Hessian = Doubles | CompressedHessian
+Hessian = Doubles | CompressedHessian | LowRankHessian
 Factor = Cholesky | Woodbury
 
 
@@ -46,6 +46,8 @@ class LeastSquares:
     """A uniform medium."""
     limits: tuple[float, float]
     """The extinctions between which the cost can be evaluated."""
+    has_few_rows: bool = False
+    """Whether the Jacobian is small enough to keep, and to compute anew for each step."""
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,21 @@ class Linearised:
 
     def follow(self, x: Doubles, value: Value, drift: float = 0.0) -> Job[None]:
         """Linearise anew, unless the medium has moved by less than `drift` of its contrast."""
-        if not self.holds_at(x, drift):
+        if not self.holds_at(x, 0.0 if self._problem.has_few_rows else drift):
             self._origin, self._value = x, value
             diagonal = self.hessian.diagonal().copy()
             self.hessian = np.empty((0, 0))  # Frees the old one before the next is built.
-            if isinstance(value, BothWays) and x.size > MOST_DENSE_VOXELS:
+            if isinstance(value, BothWays) and self._problem.has_few_rows:
+                self.hessian = LowRankHessian(value.jacobian(), x.shape[1])
+            elif isinstance(value, BothWays) and x.size > MOST_DENSE_VOXELS:
                 self.hessian = CompressedHessian(value.jacobian_tiles, x.shape, diagonal)
             else:
                 self.hessian = yield from value.hessian()
+
+    def forget(self) -> None:
+        """Free the Hessian and the light."""
+        self._origin, self.hessian = None, np.empty((0, 0))
+        del self._value
 
     def outdate(self, x: Doubles) -> None:
         """Have the next `follow` linearise anew, unless that was last done at `x`."""
@@ -91,7 +100,7 @@ class Linearised:
 
     def factor(self, prior: sparse.coo_array) -> Job[Factor]:
         """Factor the Hessian plus a penalty's curvature."""
-        if isinstance(self.hessian, CompressedHessian):
+        if not isinstance(self.hessian, np.ndarray):
             return (yield from self.hessian.factor(prior))
         return Cholesky(self.hessian, prior)
 
@@ -145,14 +154,15 @@ def fit_quadratic(
     iterations: int,
     fixed: float | None = None,
     measured_noise: float | None = None,
+    earlier: QuadraticFit | None = None,
 ) -> Job[QuadraticFit]:
     """Fit under a Gaussian prior whose weight, like the noise, maximises the evidence (MacKay).
 
     While the residuals are large, so is the weight, which damps the early steps. `fixed` is a
-    weight to use instead.
+    weight to use instead. It goes on from an `earlier` fit, to coarser data.
     """
-    x, value = problem.start, problem.cost(problem.start)
-    weight, noise, freedom, converged = 0.0, np.inf, 0.0, False
+    x, weight = (earlier.extinction, earlier.weight) if earlier else (problem.start, 0.0)
+    value, noise, freedom, converged = problem.cost(x), np.inf, 0.0, False
     linear, is_gaining = Linearised(problem), False
     for _ in range(iterations):
         # The lower the noise, the narrower the valley, and the sooner a Jacobian is out of date.
@@ -160,7 +170,7 @@ def fit_quadratic(
         yield from linear.follow(x, value, drift * (allowed_drift(x) if is_gaining else 1))
         matrix = sparse.coo_array(prior(x.shape, linear.hessian.diagonal()))
         matrix.sum_duplicates()
-        balance = float(linear.hessian.trace() / (matrix.trace() or 1.0))
+        balance = float(linear.hessian.diagonal().sum() / (matrix.trace() or 1.0))
         weight = fixed or min(weight or 0.1 * balance, 1e4 * balance)
         factor = yield from linear.factor(weight * matrix)
         yield Step("Fitting")

@@ -19,6 +19,8 @@ class MediumEstimate:
     converged: bool
     noise: float | None = None
     """The relative noise of a measurement, as far as the data show it."""
+    gain_spread: float = 0.0
+    """How far the gains of sources and detectors were taken to be off, and were fitted."""
     prior: str = ""
     """The prior that the solver chose, if it chooses."""
     light_kept: float = 1.0

@@ -53,12 +53,12 @@ class Differences:
         values = np.concatenate([weights, weights, -weights, -weights])
         return sparse.coo_array((values, where), (self._voxels,) * 2)
 
-    def variances(self, covariance: Callable[[Array, Array], Doubles]) -> Doubles:
-        """Return the diagonal of G C Gᵀ; `covariance` gives entries of C by rows and columns."""
+    def variances(self, covariance: Callable[[Array, Array], Doubles]) -> tuple[Doubles, Doubles]:
+        """Return the diagonals of G C Gᵀ and C. `covariance` gives C's entries by row and column."""
         every = np.arange(self._voxels)
         entries = covariance(np.append(every, self._before), np.append(every, self._after))
         own, shared = entries[: self._voxels], entries[self._voxels :]
-        return np.asarray(own[self._before] + own[self._after] - 2 * shared)
+        return own[self._before] + own[self._after] - 2 * shared, own
 
 
 class TotalVariation:

@@ -50,7 +50,9 @@ def transmission_cost(
     """
     costs: list[Cost] = []
     shares, paths = [], None
-    for medium, logs, weights in zip((uniform, uniform.T), seen.logs, seen.weights, strict=True):
+    for medium, logs, weights, gains in zip(
+        (uniform, uniform.T), seen.logs, seen.weights, seen.gains, strict=True
+    ):
         weights = weights / form.unit**2
         if form.formulation != "transfer":
             if paths is None or paths.columns != medium.shape[1]:
@@ -69,7 +71,7 @@ def transmission_cost(
                 )
             if form.formulation == "old":
                 ExpandedSquare.check(paths)
-        costs.append(partial(_one_way, model, form, paths, LogMeasurements(logs, weights)))
+        costs.append(partial(_one_way, model, form, paths, LogMeasurements(logs, weights, gains)))
     return partial(BothWays, costs=costs), float(np.mean(shares or [1.0]))
 
 

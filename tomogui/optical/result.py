@@ -29,6 +29,8 @@ class OpticalResult:
         parts = [f"{rows} x {columns} voxels of {low:.4g} to {high:.4g} /mm"]
         if (noise := self.summary.get("noise") or 0) >= 1e-5:
             parts.append(f"noise {100 * noise:.3g}%")
+        if spread := self.summary.get("gain_spread"):
+            parts.append(f"gains fitted ({100 * spread:.2g}% off)")
         if prior := self.summary.get("prior"):
             parts.append(f"prior '{prior}'")
         if (kept := self.summary.get("light_kept", 1)) < 1:

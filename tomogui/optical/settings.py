@@ -16,6 +16,13 @@ class OpticalSimulation(Settings):
     noise: float = setting(
         0.0, "Standard deviation of each value, as a share of it: 0.01 is 1%.", ge=0, le=1
     )
+    gain_spread: float = setting(
+        0.0,
+        "Standard deviation of each source's and detector's gain: 0.05 is 5%.",
+        ge=0,
+        le=1,
+        advanced=True,
+    )
     seed: int = setting(0, "The same seed gives the same noise.", ge=0, advanced=True)
 
 
@@ -33,6 +40,14 @@ class OpticalAuto(OpticalSolver):
     bounds."""
 
     name: Literal["auto"] = "auto"
+    gain_spread: float | None = setting(
+        None,
+        "How far the gains of sources and detectors may be off: 0.05 is 5%. By default opposite "
+        "directions show it. Give it if there is one direction, or if both share their gains.",
+        ge=0,
+        le=10,
+        advanced=True,
+    )
 
 
 class Boxed(OpticalSolver):

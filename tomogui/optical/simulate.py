@@ -35,6 +35,9 @@ def simulation(
             logs -= peak
         # A path has the same weight in both directions.
         tables[there], tables[back] = noisy(np.exp(logs)), noisy(np.exp(logs.T))
+    for name, table in tables.items() if settings.gain_spread else ():
+        sources, detectors = random.lognormal(0, settings.gain_spread, (2, len(table)))
+        tables[name] = table * np.outer(sources, detectors)
     ring = None
     if diffuse and max(extinction.shape) <= _MAX_DIFFUSE_SIDE:
         from tomogui.optical.diffusion import ring_intensity

@@ -8,12 +8,14 @@ from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job
 from tomogui.core.limits import require_memory
-from tomogui.optical import priors, problems
+from tomogui.optical import coarse, priors, problems
 from tomogui.optical.data import OpticalData
 from tomogui.optical.gauss_newton import (
     LEAST_NOISE,
     MOST_DENSE_VOXELS,
     NEAR_THE_NOISE,
+    LeastSquares,
+    QuadraticFit,
     fit_quadratic,
     fit_total_variation,
 )
@@ -22,11 +24,24 @@ from tomogui.optical.iterates import MediumEstimate
 from tomogui.optical.learned_prior import posterior_mean
 from tomogui.optical.model import MAX_VOXEL_DEPTH
 from tomogui.optical.observations import Observations, observe
-from tomogui.optical.settings import Boxed, Diffuse, OpticalSolver, PrimalDualTv, Published
+from tomogui.optical.settings import (
+    Boxed,
+    Diffuse,
+    OpticalAuto,
+    OpticalSolver,
+    PrimalDualTv,
+    Published,
+)
 from tomogui.optical.threads import with_threads_for
 
 MAX_UNKNOWNS = 128 * 128
 _FIT_ITERATIONS = 40
+_PRIOR_ITERATIONS = 25
+# From coarse to fine: the beams on each side, and the most iterations.
+_LEVELS = ((8, 6), (20, _FIT_ITERATIONS))
+_MOST_COMPRESSED_VOXELS = 80 * 80
+_CLEAN = 1e-3  # With less noise, binning would lose much of what the data tell.
+_REMEDY = "Use fewer, larger voxels."
 # Total variation as a prior: neighbours differ by a twentieth of the mean extinction on average.
 _VARIATION_RATE = 20.0
 _QUADRATIC_PRIORS: dict[str, priors.QuadraticPrior] = {
@@ -39,17 +54,24 @@ _QUADRATIC_PRIORS: dict[str, priors.QuadraticPrior] = {
 def solving_memory(shape: tuple[int, int], solver: OpticalSolver) -> float:
     """Return the bytes that solving takes at its peak, apart from any list of paths."""
     voxels, side = shape[0] * shape[1], max(shape)
+    if solver.name == "auto" and voxels > _MOST_COMPRESSED_VOXELS:
+        return 8 * voxels * (6 * _LEVELS[-1][0] ** 2 + 35 * side)
     if solver.name == "auto" and voxels > MOST_DENSE_VOXELS:
-        return 8 * voxels * (1.3 * voxels + 70 * side)
+        return _compressed_memory(shape)
     return 8 * voxels * (6 * voxels + 2 * side**2 + 100 * side)
+
+
+def _compressed_memory(shape: tuple[int, int]) -> float:
+    voxels = shape[0] * shape[1]
+    return 8 * voxels * (1.3 * voxels + 70 * max(shape))
 
 
 def check_solvable(shape: tuple[int, int], solver: OpticalSolver) -> None:
     """Refuse a medium whose Hessian would not fit."""
-    what, remedy = f"A medium of {shape[0]} × {shape[1]} voxels", "Use fewer, larger voxels."
+    what = f"A medium of {shape[0]} × {shape[1]} voxels"
     if shape[0] * shape[1] > MAX_UNKNOWNS:
-        raise TomoguiError(f"{what} is past the solvers' limit of {MAX_UNKNOWNS:,}. {remedy}")
-    require_memory(solving_memory(shape, solver), what, remedy)
+        raise TomoguiError(f"{what} is past the solvers' limit of {MAX_UNKNOWNS:,}. {_REMEDY}")
+    require_memory(solving_memory(shape, solver), what, _REMEDY)
 
 
 def estimate_medium(data: OpticalData, solver: OpticalSolver) -> Job[MediumEstimate]:
@@ -61,13 +83,22 @@ def estimate_medium(data: OpticalData, solver: OpticalSolver) -> Job[MediumEstim
 def _estimate(data: OpticalData, solver: OpticalSolver) -> Job[MediumEstimate]:
     seen = observe(data)
     uniform = yield from problems.best_uniform(seen, data.shape, data.model)
+    known = replace(seen, gain_spread=0.0)
     if isinstance(solver, Diffuse):
-        estimate = yield from _diffuse(data, seen, uniform, solver)
+        estimate = yield from _diffuse(data, known, uniform, solver)
     elif isinstance(solver, Boxed):
-        estimate = yield from _boxed(data, seen, uniform, solver)
+        estimate = yield from _boxed(data, known, uniform, solver)
     else:
+        assert isinstance(solver, OpticalAuto)
+        if solver.gain_spread is not None:
+            seen = replace(seen, gain_spread=solver.gain_spread)
         estimate = yield from _auto(data, seen, uniform, solver)
     warnings = [*seen.warnings, *estimate.warnings]
+    if seen.gain_spread and not estimate.gain_spread:
+        warnings.append(
+            f"Opposite directions show gains that are {seen.gain_spread:.1%} off. Only the solver "
+            "'auto' fits them."
+        )
     if not estimate.converged:
         warnings.append("The solver reached its limit of iterations before it converged.")
     return replace(estimate, warnings=tuple(warnings))
@@ -76,14 +107,45 @@ def _estimate(data: OpticalData, solver: OpticalSolver) -> Job[MediumEstimate]:
 def _auto(
     data: OpticalData, seen: Observations, uniform: Doubles, solver: OpticalSolver
 ) -> Job[MediumEstimate]:
-    problem = yield from problems.transmission_problem(seen, uniform, data.model)
-    iterations = solver.iterations or _FIT_ITERATIONS
-    smooth = yield from fit_quadratic(
-        problem, priors.laplace, iterations, measured_noise=seen.noise
-    )
+    """Fit a smooth medium and sharpen it; a large one first on binned measurements."""
+    model, smooth = data.model, None
+    problem = yield from problems.transmission_problem(seen, uniform, model)
+    if uniform.size > MOST_DENSE_VOXELS:
+        for beams, steps in _LEVELS:
+            medium = smooth.extinction if smooth else uniform
+            binned = coarse.binned_problem(problem, seen, medium, model, beams)
+            smooth = yield from _smooth(binned, seen, solver.iterations or steps, smooth)
+        assert smooth
+        is_too_large = uniform.size > _MOST_COMPRESSED_VOXELS
+        # The compressed Hessian has no place for gains.
+        if seen.gain_spread or (is_too_large and (seen.noise or smooth.noise) > _CLEAN):
+            return (yield from _sharpened(binned, seen, solver, smooth, problem))
+        require_memory(_compressed_memory(data.shape), "With so little noise, this medium", _REMEDY)
+    smooth = yield from _smooth(problem, seen, solver.iterations or _FIT_ITERATIONS, smooth)
+    return (yield from _sharpened(problem, seen, solver, smooth))
+
+
+def _smooth(
+    problem: LeastSquares, seen: Observations, iterations: int, earlier: QuadraticFit | None
+) -> Job[QuadraticFit]:
+    return fit_quadratic(problem, priors.laplace, iterations, None, seen.noise, earlier)
+
+
+def _sharpened(
+    problem: LeastSquares,
+    seen: Observations,
+    solver: OpticalSolver,
+    smooth: QuadraticFit,
+    whole: LeastSquares | None = None,
+) -> Job[MediumEstimate]:
     noise, warnings = _noise_level(seen.noise, smooth.noise)
-    estimate = yield from posterior_mean(problem, smooth, noise, solver.iterations or 25)
-    return replace(estimate, noise=noise, warnings=warnings if smooth.converged else ())
+    iterations = solver.iterations or _PRIOR_ITERATIONS
+    estimate = yield from posterior_mean(problem, smooth, noise, iterations, whole)
+    if whole:
+        misfit = np.sqrt(2 * whole.cost(estimate.extinction).cost / whole.measurements)
+        noise, warnings = _noise_level(seen.noise, float(misfit))
+    warnings = warnings if smooth.converged else ()
+    return replace(estimate, noise=noise, gain_spread=seen.gain_spread, warnings=warnings)
 
 
 def _noise_level(reciprocal: float | None, residual: float) -> tuple[float, tuple[str, ...]]:
@@ -97,8 +159,8 @@ def _noise_level(reciprocal: float | None, residual: float) -> tuple[float, tupl
     return residual, (
         f"The fit differs from the measurements by {residual:.1%}, though opposite directions "
         f"agree to {reciprocal:.1%}. Check the phase variance, the reach, the source's power and "
-        "the order of sources and detectors. In a medium over about 100 mean free paths thick, the "
-        "fit itself may have stalled.",
+        "the order of sources and detectors. If both directions share their gains, set "
+        "gain_spread.",
     )
 
 

@@ -22,35 +22,44 @@ def downward_log_intensity(extinction: Doubles, model: OpticalModel) -> Job[Doub
     """Return log I[source, detector] from top to bottom, in little memory; −inf where dark."""
     steps = steps_of(model)
     weights = _step_weights(extinction, steps)
-    light, scales = _at_own_column(weights[0], steps), np.zeros(extinction.shape[1])
+    starts = beam_starts(extinction.shape[1])
+    light, scales = _at_own_columns(weights[0], steps, starts), np.zeros(len(starts))
     spare = np.empty_like(light)
     for stage in range(1, len(weights)):
         _sweeps.advance(light, weights[stage], steps.turns, spare)
         light, spare = spare, light
         _sweeps.normalise(light, scales)
         yield Step("Tracing light", stage, len(extinction))
-    return _leaving(light, scales, steps)
+    return _leaving(light, scales, steps, starts)
+
+
+def beam_starts(columns: int, beams: int | None = None) -> list[int]:
+    """Return the first column of each source, if the columns are shared among so many."""
+    count = min(beams or columns, columns)
+    return [beam * columns // count for beam in range(count)]
 
 
 class TransferLight:
     """The light that crosses one medium from top to bottom."""
 
-    def __init__(self, extinction: Doubles, model: OpticalModel) -> None:
+    def __init__(self, extinction: Doubles, model: OpticalModel, beams: int | None = None) -> None:
+        """With `beams`, neighbouring sources are joined into so many, and so are the detectors."""
         self._steps = steps = steps_of(model)
         self._rows, self._columns = extinction.shape
         self._weights = weights = _step_weights(extinction, steps)
-        self._forward = light = np.empty((*weights.shape, self._columns))
-        self._scales = scales = np.zeros((len(weights), self._columns))
-        light[0] = _at_own_column(weights[0], steps)
+        self._starts = starts = beam_starts(self._columns, beams)
+        self._forward = light = np.empty((*weights.shape, len(starts)))
+        self._scales = scales = np.zeros((len(weights), len(starts)))
+        light[0] = _at_own_columns(weights[0], steps, starts)
         for stage in range(1, len(weights)):
             _sweeps.advance(light[stage - 1], weights[stage], steps.turns, light[stage])
             scales[stage] = scales[stage - 1]
             _sweeps.normalise(light[stage], scales[stage])
-        self.log_intensity = _leaving(light[-1], scales[-1], steps)
+        self.log_intensity = _leaving(light[-1], scales[-1], steps, starts)
 
     def mean_lengths(self) -> Doubles:
         """Return mean(D) as [voxel, source and detector]."""
-        out = np.zeros((self._rows, *[self._columns] * 3))
+        out = np.zeros((self._rows, self._columns, *self.log_intensity.shape))
         steps = self._steps
         _sweeps.mean_lengths(self._forward, *self._backward, steps.pieces, steps.lengths, out)
         return out.reshape(self._rows * self._columns, -1)
@@ -122,7 +131,7 @@ class TransferLight:
         """What reaches each detector from each step, and the factors[stage, source, detector]
         that turn forward × backward into a share of the light."""
         light, scales = np.empty_like(self._forward), np.zeros_like(self._scales)
-        light[-1] = _at_own_column(np.ones_like(self._weights[0]), self._steps)
+        light[-1] = _at_own_columns(np.ones_like(self._weights[0]), self._steps, self._starts)
         for stage in range(self._rows, 0, -1):
             _sweeps.retreat(light[stage], self._weights[stage], self._steps.turns, light[stage - 1])
             scales[stage - 1] = scales[stage]
@@ -134,7 +143,7 @@ class TransferLight:
     def _returning(self, weights: Doubles) -> Iterator[Doubles]:
         """Yield the detectors' weighted light at each step, by source, one stage at a time."""
         for light, factors in zip(*self._backward, strict=True):
-            yield (light.reshape(-1, self._columns) @ (factors * weights).T).reshape(light.shape)
+            yield (light.reshape(-1, len(weights)) @ (factors * weights).T).reshape(light.shape)
 
 
 def _tile_of(light: Doubles, beams: slice) -> tuple[Doubles, Doubles]:
@@ -160,15 +169,14 @@ def _step_weights(extinction: Doubles, steps: Steps) -> Doubles:
     return weights
 
 
-def _at_own_column(weights: Doubles, steps: Steps) -> Doubles:
-    """Return light in which each beam is on the straight step of its own column."""
-    columns = len(weights)
-    light = np.zeros((columns, steps.count, columns))
-    light[:, steps.reach] = np.diag(weights[:, steps.reach])
+def _at_own_columns(weights: Doubles, steps: Steps, starts: list[int]) -> Doubles:
+    """Return light in which each beam is on the straight steps of its own columns."""
+    light = np.zeros((len(weights), steps.count, len(starts)))
+    light[:, steps.reach] = np.add.reduceat(np.diag(weights[:, steps.reach]), starts, axis=1)
     return light
 
 
-def _leaving(light: Doubles, scales: Doubles, steps: Steps) -> Doubles:
+def _leaving(light: Doubles, scales: Doubles, steps: Steps, starts: list[int]) -> Doubles:
     with np.errstate(divide="ignore"):
-        logs: Doubles = np.log(light[:, steps.reach].T) + scales[:, None]
+        logs: Doubles = np.log(np.add.reduceat(light[:, steps.reach], starts).T) + scales[:, None]
     return logs
