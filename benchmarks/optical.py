@@ -28,15 +28,15 @@ _FORMS = (("transfer", 0.0), ("old", 1e-3), *(("new", each) for each in (1e-3, 1
 
 def run(work: Path, quick: bool) -> None:
     """Print the four tables."""
-    side, large = (4, 8) if quick else (24, 64)
+    side, large = (4, (8,)) if quick else (24, (64, 128))
     tiny = optical_simulate(optical_medium("disc", 4, 4), noise=0.01)
     optical_reconstruct(tiny)  # These compile the kernels.
     for formulation in ("transfer", "new", "old"):
         optical_reconstruct(tiny, "primal-dual-newton", formulation=formulation)
     # First, since a new process reports its parent's peak memory if that is higher.
     print_table(
-        f"tomogui optical reconstruct, blocks, {large} × {large}",
-        ["Noise", "Seconds", "GB", "RMSE"],
+        "tomogui optical reconstruct, blocks, 1% noise, one thread",
+        ["Side", "Seconds", "GB", "RMSE", "Misfit"],
         _large(work, large),
     )
     print_table(
@@ -109,8 +109,13 @@ def _methods(work: Path, side: int, media: list[str]) -> Iterator[list[object]]:
     yield from rows.values()
 
 
-def _large(work: Path, side: int) -> Iterator[list[object]]:
-    truth, data, out = optical_medium("blocks", side, side), work / "data.h5", work / "result.h5"
-    optical_simulate(truth, noise=0.01, out=data)
-    measured = run_tomogui("optical", "reconstruct", data, "--out", out)
-    yield ["1%", measured.seconds, measured.gigabytes, load_optical_result(out).rmse(truth)]
+def _large(work: Path, sides: tuple[int, ...]) -> Iterator[list[object]]:
+    data, out = work / "data.h5", work / "result.h5"
+    for side in sides:
+        truth = optical_medium("blocks", side, side)
+        optical_simulate(truth, noise=0.01, out=data)
+        env = {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        measured = run_tomogui("optical", "reconstruct", data, "--out", out, env=env)
+        result = load_optical_result(out)
+        misfit = (result.history["cost"][-1] / side**2) ** 0.5
+        yield [side, measured.seconds, measured.gigabytes, result.rmse(truth), misfit]

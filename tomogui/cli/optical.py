@@ -44,6 +44,7 @@ def simulate(
     ],
     out: Annotated[Path, _option("DATA.h5", "The file to write.")],
     noise: Annotated[float, _option("F", "Relative noise: 0.01 is 1%.")] = 0.0,
+    gain_spread: Annotated[float, _option("F", "How far the gains are off: 0.05 is 5%.")] = 0.0,
     seed: Annotated[int, _option("N", "The same seed gives the same noise.")] = 0,
     size: Size = (24, 24),
     voxel: Voxel = None,
@@ -54,7 +55,7 @@ def simulate(
     from tomogui.workflows.optical.solve import simulating_file
 
     settings = _given(noise=noise, seed=seed, voxel=voxel, variance=variance, reach=reach)
-    run_with_progress(simulating_file(medium, out, settings, size))
+    run_with_progress(simulating_file(medium, out, settings | {"gain_spread": gain_spread}, size))
 
 
 def reconstruct(

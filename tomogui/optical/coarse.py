@@ -25,7 +25,7 @@ def binned_problem(
 ) -> LeastSquares:
     """Return the fit to at most `beams` sources and as many detectors on each side.
 
-    `medium` is the estimate so far. It fills in missing values, and evens out the gains in a bin.
+    `medium` is the estimate so far. It fills in missing values.
     """
     costs, count = [], 0
     for view, logs, weights, gains in zip(
@@ -34,9 +34,6 @@ def binned_problem(
         starts = beam_starts(len(logs), beams)
         expected = TransferLight(view, model).log_intensity
         residuals = np.where(weights > 0, logs - expected, 0.0)
-        if gains:
-            own = gains.fitted(residuals)
-            residuals -= own - _at_pairs(_means(own, np.ones_like(own), starts), starts, len(logs))
         filling = _at_pairs(_means(residuals, weights, starts), starts, len(logs))
         filled = expected + np.where(weights > 0, residuals, filling)
         sums = np.logaddexp.reduceat(np.logaddexp.reduceat(filled, starts, 0), starts, 1)
@@ -44,6 +41,8 @@ def binned_problem(
         shares = np.exp(filled - _at_pairs(sums, starts, len(logs)))
         variances = np.divide(shares**2, weights, out=np.zeros_like(shares), where=weights > 0)
         measured, variances = _sums(shares * (weights > 0), starts), _sums(variances, starts)
+        if gains:  # The brighter end of a bin has more say, so no one gain stands for the bin.
+            variances += _unevenness(shares, starts) / gains.ridge
         worth = np.divide(measured**2, variances, out=np.zeros_like(sums), where=variances > 0)
         shared = Gains(worth, gains.ridge * len(logs) / len(starts)) if gains else None
         costs.append(partial(_one_way, model, beams, LogMeasurements(sums, worth, shared)))
@@ -55,6 +54,13 @@ def binned_problem(
 
 def _one_way(model: OpticalModel, beams: int, target: LogMeasurements, view: Doubles) -> Residuals:
     return Residuals(TransferLight(view, model, beams), target, logarithmic=True, exact=False)
+
+
+def _unevenness(shares: Doubles, starts: list[int]) -> Doubles:
+    """Return the squared departures of each bin's sources and detectors from equal shares."""
+    even = _at_pairs(_means(shares, np.ones_like(shares), starts), starts, len(shares))
+    by_axis = [np.add.reduceat(shares - even, starts, axis) ** 2 for axis in (0, 1)]
+    return np.add.reduceat(by_axis[0], starts, 1) + np.add.reduceat(by_axis[1], starts, 0)
 
 
 def _sums(table: Doubles, starts: list[int]) -> Doubles:

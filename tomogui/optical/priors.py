@@ -54,7 +54,7 @@ class Differences:
         return sparse.coo_array((values, where), (self._voxels,) * 2)
 
     def variances(self, covariance: Callable[[Array, Array], Doubles]) -> tuple[Doubles, Doubles]:
-        """Return the diagonals of G C Gᵀ and C. `covariance` gives C's entries by row and column."""
+        """Return the diagonals of G C Gᵀ and C. `covariance` gives C by row and column."""
         every = np.arange(self._voxels)
         entries = covariance(np.append(every, self._before), np.append(every, self._after))
         own, shared = entries[: self._voxels], entries[self._voxels :]

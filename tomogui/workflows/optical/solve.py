@@ -154,7 +154,8 @@ def optical_simulate(medium: Any, *, out: PathLike | None = None, **settings: An
     out : path, optional
         An HDF5 file to write.
     **settings
-        `noise` (relative), `seed`, `voxel` (mm), `variance` (rad²) and `reach` (columns).
+        `noise` and `gain_spread` (relative), `seed`, `voxel` (mm), `variance` (rad²) and `reach`
+        (columns).
 
     Returns
     -------
