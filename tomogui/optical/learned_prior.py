@@ -131,7 +131,7 @@ class _Sites:
         self.precisions, self.shifts, self._span = np.full(count, precision), np.zeros(count), span
 
     def slopes(self, values: Doubles) -> Doubles:
-        return self.precisions * values - self.shifts
+        return np.asarray(self.precisions * values - self.shifts)
 
     def penalty(self, values: Doubles) -> float:
         used = self.precisions > 0

@@ -101,7 +101,7 @@ def _gain_ratios(both: Doubles) -> tuple[Doubles, float]:
         return np.zeros_like(both[0]), 0.0
     rest = differences
     for axis in (0, 1, 0, 1):  # Tukey's median polish, which outliers do not move.
-        rest = rest - np.ma.median(rest, axis, keepdims=True)
+        rest = rest - np.ma.median(rest, axis, keepdims=True)  # type: ignore[no-untyped-call]
     weights, outliers = _weigh(both[0], rest.filled(np.nan) / np.sqrt(2))
     weights, values = np.where(outliers | differences.mask, 0.0, weights), differences.filled(0.0)
     ratios = Gains(weights, 0.0).fitted(values)
