@@ -91,7 +91,7 @@ def _wall(work: Path, seed: int, quick: bool) -> list[object]:
     if not scene.exists():
         options = "--frames", frames, "--seed", seed, "--size", *size
         shared_tool("experiments.py", "make", "wall", scene, *options)
-    run_tomogui("track", scene / "solids.toml", "--dt", 1, "--out", scene / "frames")
+        run_tomogui("track", scene / "solids.toml", "--dt", 1, "--out", scene / "frames")
     flow = _layer(seed, 14 - size[2] / 2)
     viscosity = flow.VISCOUS_LENGTH * flow.FRICTION_SPEED
     with warnings.catch_warnings(action="ignore"):

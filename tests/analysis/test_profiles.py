@@ -63,6 +63,17 @@ def test_wall_units_of_a_laminar_flow(wall):
         assert "y_plus" not in tomogui.profile(wall, step=0.5, viscosity=0.5)
 
 
+def test_particles_that_their_mirror_images_draw_to_the_wall_leave_the_friction_alone(tmp_path):
+    def flow(points, frame, random):
+        velocity = np.outer(20 * (points[:, 2] - 5), [1, 0, 0])
+        points[:, 2] -= 0.7 * (points[:, 2] - 5) * (points[:, 2] < 5.15)
+        return velocity
+
+    wall = {"origin": (0, 0, 5), "direction": (0, 0, 1), "viscosity": 0.8}
+    table = tomogui.profile(write_tracks(tmp_path, flow, 16, 500), "wall", **wall)
+    assert table.summary["friction_velocity"] == pytest.approx(4)
+
+
 @pytest.mark.parametrize("normal", [(0, 1, 0.1), (0, 0.1, -1), (1, 0.1, 0)])
 def test_a_walls_normal_takes_the_place_of_the_nearest_axis(normal):
     wall = FromWall(Plane(np.zeros(3), np.array(normal)))

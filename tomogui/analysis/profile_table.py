@@ -43,10 +43,15 @@ def profile_table(profile: Profile, label: str) -> DataTable:
 
 
 def in_wall_units(
-    table: DataTable, profile: Profile, normal: int, viscosity: float, given: float | None
+    table: DataTable,
+    profile: Profile,
+    normal: int,
+    viscosity: float,
+    given: float | None,
+    blurred: float,
 ) -> DataTable:
     """Add the columns NAME_plus. `u_plus` is the component along the wall's shear."""
-    friction = friction_of(profile, normal, viscosity)
+    friction = friction_of(profile, normal, viscosity, blurred)
     if given:
         flow = profile.samples @ profile.mean * (np.arange(3) != normal)
         friction = Friction(given, 0.0, flow / (np.linalg.norm(flow) or 1))

@@ -27,6 +27,7 @@ from tomogui.workflows.analysis.sources import Fields, Folder, Frames
 
 _USUAL_BINS = 60
 _GROWTH = 0.08  # a bin's thickness over its distance from the wall
+_BLURRED = 2.0  # voxels: about a particle's image
 _LABELS = {"wall": "Distance from the wall", "radius": "Radius"}
 
 
@@ -79,8 +80,8 @@ def profiling(folder: Path, frames: Frames, settings: ProfileSettings) -> Job[Da
         )
     table = profile_table(result, _LABELS.get(along, along))
     if along == "wall" and (viscosity := settings.viscosity or _given_viscosity(folder)):
-        given = settings.friction_velocity
-        table = in_wall_units(table, result, coordinate.component, viscosity, given)
+        given, blurred = settings.friction_velocity, 0 if fields else _BLURRED * grid.voxel
+        table = in_wall_units(table, result, coordinate.component, viscosity, given, blurred)
     return replace(table, findings=(*table.findings, *findings), name=sources.run_name(folder))
 
 
