@@ -8,6 +8,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from benchmarks.harness import make_scene, print_table, run_python
@@ -146,7 +147,7 @@ class Driver:
         self.window.show_page(key)
         self.wait(self.is_idle)
         page, started = self.window.pages[key], time.perf_counter()
-        page.folder.set_value(folder)
+        self.window.document.set("process.out", folder)
         page.bar.run_button.click()
         self.wait(lambda: time.perf_counter() > started + after)
         if not page.bar.task.running:
@@ -155,6 +156,14 @@ class Driver:
         page.bar.cancel_button.click()
         self.wait(lambda: not page.bar.task.running)
         return time.perf_counter() - started
+
+    def stall_of(self, action: Callable[[], object], patience: float = 20) -> float:
+        """Return the longest stall in ms from an action until its work is done, or for a while."""
+        self.longest_stall = 0.0
+        started = self._last_tick = time.perf_counter()
+        action()
+        self.wait(lambda: time.perf_counter() > started + (0.3 if self.is_idle() else patience))
+        return 1000 * self.longest_stall
 
     def change_theme(self) -> float:
         """Return the longest stall of a change of the theme, in ms."""
@@ -261,11 +270,64 @@ def measure_cancels(driver: Driver, scene: Path) -> None:
     tomogui.process(scene / "experiment.toml", scene / "compiled", 1, "0:4")
     driver.window.document.open(scene / "experiment.toml")
     driver.wait(driver.is_idle)
-    rows = (
-        [key, *(driver.cancel_job(key, scene / f"{key}{at}", at) for at in _CANCEL_AFTER)]
-        for key in ("tracks", "process")
-    )
+    rows = [
+        ["Process", *(driver.cancel_job("process", scene / f"{at}", at) for at in _CANCEL_AFTER)]
+    ]
     print_table("Seconds to stop", ["Page", *(f"After {at} s" for at in _CANCEL_AFTER)], rows)
+
+
+def write_campaign(work: Path, recordings: int, frames: int) -> Path:
+    """Write a campaign whose recordings and results are all links to those of one small run."""
+    import tomogui
+    from tomogui.experiment.campaign import with_recordings
+    from tomogui.formats.trees import read_toml, toml_text
+
+    scene = tomogui.synthesize(work / "one", size=(48, 40, 24), ppp=0.02, frames=4)
+    folders = sorted(each for each in scene.folder.glob("cam*") if each.is_dir())
+
+    def extend(folder: Path, pattern: str, name: str) -> None:
+        files = sorted(folder.glob(pattern))
+        for number in range(len(files), frames):
+            (folder / name.format(number)).hardlink_to(files[number % len(files)])
+
+    for folder in folders:
+        extend(folder, "*.tif", "frame_{:06d}.tif")
+    run = tomogui.process(scene.path, work / "out/run0", 1, "0:4", self_calibrate=False).folder
+    extend(run / "frames", "frame_*.h5", "frame_{:06d}.h5")
+    extend(run / "fields", "velocity_*.h5", "velocity_{:06d}.h5")
+    added = []
+    for number in range(1, recordings):
+        (scene.folder / f"run{number}").symlink_to(scene.folder)
+        run.with_name(f"run{number}").symlink_to(run)
+        added.append({"name": f"run{number}", "images": [f"run{number}/{f.name}" for f in folders]})
+    process = {"self_calibrate": False, "out": "../out"}
+    tables = with_recordings(read_toml(scene.path, 1), added, "run0")
+    scene.path.write_text(toml_text(tables | {"dt": 1.0, "process": process}), encoding="utf-8")
+    return scene.path
+
+
+def measure_campaign(driver: Driver, work: Path, recordings: int, frames: int) -> None:
+    """Print the longest stall of each action on a large campaign."""
+    from tomogui.gui.kit.task import stop_all_tasks
+
+    path, window = write_campaign(work, recordings, frames), driver.window
+    document = window.document
+    document.undo_stack.setClean()
+
+    def step(key: str) -> Callable[[], object]:
+        return lambda: window.show_page("process", lambda page: page.choose(key))
+
+    actions: dict[str, Callable[[], object]] = {
+        "Open": lambda: window.open(path),
+        "Turn to another recording": lambda: document.show_recording(1),
+        "Change dt, and undo": lambda: (document.set("dt", 2.0), document.undo_stack.undo()),
+        **{f"Step {key}": step(key) for key in ("particles", "flow", "report")},
+        **{f"Page {key}": partial(window.show_page, key) for key in ("browse", "flow", "analyse")},
+    }
+    rows = ([name, driver.stall_of(action, 6)] for name, action in actions.items())
+    title = f"A campaign of {recordings} recordings of {frames:,} frames"
+    print_table(title, ["Action", "Longest stall (ms)"], rows)
+    stop_all_tasks()
 
 
 def run(work: Path, quick: bool) -> None:
@@ -282,4 +344,5 @@ def run(work: Path, quick: bool) -> None:
     measure_turning(driver, work, quick)
     print_table("Changing the theme", ["Longest stall (ms)"], [[driver.change_theme()]])
     measure_cancels(driver, make_scene(work, f"--frames 6 {'--size 80 80 30' * quick}"))
+    measure_campaign(driver, work / "campaign", *((5, 100) if quick else (50, 10_000)))
     driver.close()

@@ -29,7 +29,7 @@ _PAGES = {
     "tracks.md": ["load_tracks", "import_tracks", "smooth", "track_statistics"],
     "velocity.md": ["measure_velocity", "velocity_batch", "velocity_statistics"],
     "pressure.md": ["assimilate"],
-    "process.md": ["process"],
+    "process.md": ["process", "process_campaign"],
     "analysis.md": [
         *("profile", "probe", "modes", "phase_averages", "lagrangian", "save_figure", "load_fields")
     ],

@@ -15,6 +15,8 @@ from tomogui.cameras.editing import Adjustment, PinholeNumbers
 from tomogui.cameras.rigs import Rig
 from tomogui.core.grid import Grid
 from tomogui.core.settings import Settings
+from tomogui.experiment.campaign import RecordingSettings
+from tomogui.experiment.process_settings import ProcessSettings
 from tomogui.experiment.settings import CameraSettings, ExperimentSettings, SolidSettings
 from tomogui.images.settings import ImageSettings
 from tomogui.optical.model import OpticalModel
@@ -40,9 +42,9 @@ from tomogui.workflows.analysis.settings import (
     ProfileSettings,
 )
 from tomogui.workflows.calibration.calibrate import CalibrationSettings
+from tomogui.workflows.flow.track_settings import SmoothingSettings, TrackImportSettings
 from tomogui.workflows.pictures.picture import Shot
 from tomogui.workflows.pictures.settings import PictureSettings
-from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.solids.alignment import AlignmentSettings
 from tomogui.workflows.studies.settings import StudySettings
 
@@ -69,14 +71,25 @@ SECTIONS: list[tuple[str, str, Kind | Family]] = [
     ("### `[images]`", "", ImageSettings),
     ("### `[model]`", "The solver `auto` needs none.", ModelSettings),
     ("### `[solver]`", "", SOLVERS),
+    (
+        "### `[process]`",
+        "Options of [`tomogui run`](process.md). `pairs` has the keys of [Velocity](#velocity).",
+        ProcessSettings,
+    ),
+    (
+        "### `[[recordings]]`",
+        "One table for each recording of a [campaign](process.md#campaigns).",
+        RecordingSettings,
+    ),
     ("## Calibration", "", CalibrationSettings),
     ("## Editing a camera", "On the window's Cameras page, for any model.", Adjustment),
     ("### A pinhole camera's numbers", "", PinholeNumbers),
     ("## Aligning the axes", "", AlignmentSettings),
     ("## Batches", "Options of `tomogui reconstruct` and `tomogui velocity`.", RunSettings),
+    ("## Importing tracks", "", TrackImportSettings),
+    ("### Smoothing them again", "", SmoothingSettings),
     ("## Velocity", "", VelocitySettings),
     ("## Assimilation", "", AssimilationSettings),
-    ("## Process", "Options of `tomogui run`.", ProcessSettings),
     ("## Profiles", "Of [`tomogui profile`](analysis.md).", ProfileSettings),
     ("### Probes", "", ProbeSettings),
     ("### Modes", "", ModeSettings),

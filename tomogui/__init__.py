@@ -40,6 +40,7 @@ _HOMES = {
     "smooth": "workflows.flow.smoothing",
     "track": "workflows.flow.tracking",
     "process": "workflows.process.run",
+    "process_campaign": "workflows.process.campaign",
     "save_picture": "workflows.pictures.picture",
     "edit_camera": "workflows.calibration.camera_editing",
     "preview_slab": "workflows.reconstruction.preview",

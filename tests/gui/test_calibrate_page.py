@@ -197,7 +197,7 @@ def test_the_tick_goes_with_undo(page, user, add, tmp_path, window):
     fit(page, user)
     user.click(page.use)
     user.settle()
-    assert window.document.notes["calibrate"]
+    assert window.sidebar.buttons["calibrate"].readiness.state == "done"
     window.document.undo_stack.undo()
     user.settle()
-    assert not window.document.notes.get("calibrate")
+    assert window.sidebar.buttons["calibrate"].readiness.state != "done"

@@ -44,6 +44,7 @@ def steps_of(window):
 
 
 def test_every_page_opens_and_fits_a_laptop(window, open_page, scene):
+    assert len(PAGES) <= 1 + 12
     for key in PAGES:
         assert open_page(key).isVisible()
     window.document.open(scene.path)
@@ -208,7 +209,7 @@ def endless():
 def test_every_way_of_replacing_the_experiment_asks_and_stops_its_jobs(
     window, open_page, user, answers, scene, way, monkeypatch
 ):
-    cameras, batch = open_page("cameras", scene), open_page("batch")
+    cameras, batch = open_page("cameras", scene), open_page("process")
     monkeypatch.setattr("tomogui.gui.cameras.page.project_tables", lambda _: {"volume": BOX})
     replace = {
         "new": window.new_experiment,
@@ -219,7 +220,7 @@ def test_every_way_of_replacing_the_experiment_asks_and_stops_its_jobs(
     batch.bar.run_with(endless)
     answers.append("Cancel")
     replace()
-    assert answers.asked == ["You will lose the run under Batch."] and batch.bar.task.running
+    assert answers.asked == ["You will lose the run under Process."] and batch.bar.task.running
     answers.append("Continue")
     replace()
     late = []
@@ -229,8 +230,8 @@ def test_every_way_of_replacing_the_experiment_asks_and_stops_its_jobs(
 
 
 def test_a_job_shows_on_other_pages_and_is_cancelled_there(window, open_page, user, scene):
-    batch = open_page("batch", scene)
-    chip = window.jobs.chips["batch"]
+    batch = open_page("process", scene)
+    chip = window.jobs.chips["process"]
     assert not chip.isVisible()
     window.show_page("start")
     batch.bar.run_with(endless)
@@ -253,7 +254,7 @@ def test_a_tick_lasts_only_while_its_calibrations_are_in_use(window, user, scene
     document.changed.connect(lambda: document.set_note("refine", "of the old scene"))
     document.start(scene)
     user.settle()
-    assert not document.notes
+    assert not document.records
 
 
 def test_a_moved_project_remembers_its_results_and_knows_when_they_are_stale(
@@ -270,13 +271,13 @@ def test_a_moved_project_remembers_its_results_and_knows_when_they_are_stale(
     window.open(home)
     user.settle()
     assert document.results_folder == home / "batch"
-    assert steps_of(window)["velocity"] == "velocity done"
+    assert document.fields_folder == home / "velocity"
     document.set("cameras.3", None)
     user.settle()
-    assert steps_of(window)["velocity"] == steps_of(window)["batch"] == "Stale: new cameras"
+    assert document.changed_part("velocity") == document.changed_part("batch") == "cameras"
     document.undo_stack.undo()
     user.settle()
-    assert steps_of(window)["batch"] == "batch done"
+    assert not document.changed_part("batch")
 
     (home / "experiment.results.json").write_text('{"format": 1, "steps": [')
     window.open(home)
@@ -293,6 +294,6 @@ def test_a_folder_without_a_project_is_refused_with_a_reason(window, user, tmp_p
 def test_f1_opens_the_topic_of_the_page(window, open_page, press):
     for entry in PAGES.values():
         assert (docs_folder() / entry.topic.partition("#")[0]).is_file()
-    open_page("batch")
+    open_page("process")
     press(Qt.Key.Key_F1)
-    assert window.findChild(Manual).contents.currentItem().text().startswith("Batches")
+    assert window.findChild(Manual).contents.currentItem().text().startswith("From images")

@@ -1,3 +1,4 @@
+import json
 import os
 import shlex
 import shutil
@@ -9,13 +10,26 @@ from PySide6.QtCore import QUrl
 from PySide6.QtWidgets import QApplication
 
 import tomogui
-from tests.cameras.knocks import knocked_scene
+from tests.cameras.knocks import knocked_scene, true_disagreement
+from tests.campaigns import QUICK
 from tomogui.gui.checkup import Checkup
 from tomogui.gui.kit import browser
 
 
 def steps_of(window):
     return {key: each.readiness for key, each in window.sidebar.buttons.items() if each.readiness}
+
+
+def stages_of(page):
+    return {key: each.readiness.state for key, each in page.stages.buttons.items()}
+
+
+def settle(page, user):
+    user.settle()
+    user.settle()  # once more, after any question
+    if "report" in page.views:
+        user.wait(lambda: not page.views["report"].view.area.is_drawing)
+    user.settle()
 
 
 def test_from_a_projects_folder_to_its_flow_in_five_clicks(
@@ -28,8 +42,8 @@ def test_from_a_projects_folder_to_its_flow_in_five_clicks(
     page = window.pages[window.current_key]
     user.type(page.dt, "2 ms")
     user.click(page.bar.run_button)
-    user.settle()
-    assert set(page.stages.states.values()) == {"good"}
+    settle(page, user)
+    assert set(stages_of(page).values()) == {"done"} and page.key == "report"
     user.click(page.explore)
     user.wait(lambda: "flow" in window.pages and not window.pages["flow"].view.area.image.isNull())
     user.wait(lambda: not window.pages["flow"].is_drawing())
@@ -37,36 +51,103 @@ def test_from_a_projects_folder_to_its_flow_in_five_clicks(
 
     window.show_page("process")
     answers.append("Save")
-    user.click(page.copy)
+    page.copy.click()
     user.settle()
     assert command(*shlex.split(QApplication.clipboard().text())[1:]).code == 0
     window.document.start()
-    assert page.dt.value() is None and set(page.stages.states.values()) == {"waiting"}
+    assert page.dt.value() is None and set(stages_of(page).values()) == {"waiting"}
     window.open(tmp_path)
     user.settle()
-    user.wait(lambda: not page.view.area.is_drawing)
-    assert page.dt.value() == 0.002 and set(page.stages.states.values()) == {"good"}
-    assert {steps_of(window)[key].state for key in ("process", "refine", "batch", "velocity")} == {
-        "done"
-    }
+    assert page.dt.value() == 0.002 and set(stages_of(page).values()) == {"done"}
+    assert steps_of(window)["process"].state == "done"
 
     user.type(page.dt, "1/1000")
+    user.click(page.stages.buttons["flow"])
+    settle(page, user)
+    assert "time step has changed" in page.verdict.text()
+    assert [stages_of(page)[key] for key in ("particles", "flow")] == ["done", "stale"]
+
+
+def test_self_calibration_runs_alone_and_replaces_the_cameras_until_it_is_undone(
+    open_page, user, tmp_path
+):
+    experiment, true = knocked_scene(tmp_path)
+    page = open_page("process", experiment)
+    document = page.document
+    user.type(page.dt, "2 ms")
+    user.click(page.stages.buttons["calibration"])
+    user.click(page.run_buttons["calibration"])
+    settle(page, user)
+    assert list(stages_of(page).values())[1:4] == ["done", "done", "waiting"]
+    assert true_disagreement(document.require().cameras, true, experiment.grid) < 0.05
+    assert "px after" in page.views["calibration"].image.title.text()
+    assert steps_of(page.window())["process"].text == "Unfinished"
+    assert not (document.run_folder / "frames").exists()
+    document.undo_stack.undo()
     user.settle()
-    user.wait(lambda: not page.view.area.is_drawing)
-    assert "time step has changed" in page.stale.text()
-    assert [steps_of(window)[key].state for key in ("batch", "velocity")] == ["done", "stale"]
+    assert true_disagreement(document.require().cameras, true, experiment.grid) > 1
+
+
+def test_tracks_are_counted_live_binned_exported_and_assimilated(
+    open_page, window, user, answers, tmp_path
+):
+    scene = tomogui.synthesize(tmp_path, size=(64, 56, 24), ppp=0.03, frames=4, shift=2)
+    page, document = open_page("process", scene), window.document
+    user.click(page.bar.run_button)
+    assert "Give the time step" in page.bar.notice.text()
+    user.type(page.dt, "500 us")
+    document.set("process", QUICK)
+    user.click(page.stages.buttons["particles"])
+    view, frames, had_files = page.views["particles"], document.run_folder / "frames", []
+    page.bar.task.stepped.connect(
+        lambda step: "kept" in step.metrics and had_files.append(step.outcome is not None)
+    )
+    user.click(page.run_buttons["particles"])
+    settle(page, user)
+    assert had_files[0] is False and not (document.run_folder / "fields").exists()
+    tracks = tomogui.load_tracks(frames)
+    kept = len(np.intersect1d(*(tracks.track[tracks.frame == frame] for frame in (2, 3))))
+    assert view.outcomes.plots[1].series[0].y[3] == kept and tracks.time.max() == 0.0015
+
+    view.tabs.setCurrentWidget(view.statistics)
+    user.click(view.statistics.bar.run_button)
+    user.settle()
+    assert view.statistics.plot.series[0].y.sum() == len(np.unique(tracks.track))
+    for action, name in ((0, "tracks.csv"), (-1, "tables/p.csv")):
+        answers.append(tmp_path / name)
+        view.menu.actions()[action].trigger()
+        user.settle()
+    assert len((tmp_path / "tracks.csv").read_text("utf-8").splitlines()) == len(tracks) + 1
+    assert len(list((tmp_path / "tables").iterdir())) == 4
+
+    user.click(page.stages.buttons["flow"])
+    for name, value in (("spacing", 8), ("density", "water"), ("viscosity", 0)):
+        user.type(page.forms["fields"].editor(name), value)
+    answers.append("Replace")
+    user.click(page.run_buttons["flow"])
+    settle(page, user)
+    document.save(scene.path)
+    window.open(scene.path)
+    user.settle()
+    user.click(page.stages.buttons["flow"])
+    user.settle()
+    fields = page.views["flow"].sequence.slice
+    user.choose(fields.quantity, "Pressure")
+    user.settle()
+    assert fields.image.unit == "Pa" and page.forms["fields"].editor("density").text() == "water"
+    assert stages_of(page)["flow"] != "stale"
 
 
 def test_cameras_that_are_off_are_named_before_a_run(window, open_page, user, tmp_path):
     Checkup(window.document)
     page = open_page("reconstruct", knocked_scene(tmp_path)[0])
     user.wait(lambda: window.document.doubts)
-    assert steps_of(window)["refine"].text.startswith("Needed")
+    assert steps_of(window)["process"].text.endswith("px off")
     doubts = page.controls.itemAt(0).widget()
-    assert doubts.isVisible() and "Self-calibrate first" in doubts.notice.text()
+    assert doubts.isVisible() and "self-calibration first" in doubts.notice.text()
     user.click(doubts.mend)
     user.settle()
-    assert window.current_key == "refine"
+    assert window.current_key == "process"
 
 
 def test_swapped_cameras_are_mended_with_one_click(window, open_page, user, tmp_path):
@@ -77,27 +158,28 @@ def test_swapped_cameras_are_mended_with_one_click(window, open_page, user, tmp_
     Checkup(document)
     user.wait(lambda: document.doubts)
     assert steps_of(window)["images"].text == "Cameras swapped"
-    user.click(page.controls.itemAt(1).widget().mend)
+    user.click(page.doubts.mend)
     user.settle()
     assert [document.get(f"cameras.{number}.images") for number in (0, 1)] == right
     assert not document.doubts
 
 
 def process(page, user, dt):
-    user.type(page.dt, dt)
+    page.document.set("dt", dt)
     user.click(page.bar.run_button)
-    user.settle()
-    user.settle()  # once more, after any question
-    user.wait(lambda: not page.view.area.is_drawing)
+    settle(page, user)
 
 
 @pytest.mark.parametrize("mode", ["One instant", "Mean and RMS"])
 def test_what_is_shown_and_exported_follows_the_files(open_page, user, answers, tmp_path, mode):
     scene = tomogui.synthesize(tmp_path / "s", size=(48, 40, 16), ppp=0.03, frames=3, shift=1)
-    velocity, page = open_page("velocity", scene), open_page("process")
-    page.form.set_values({"self_calibrate": False, "fit_box": False})
+    page = open_page("process", scene)
+    page.document.set("process", QUICK)
     process(page, user, "2 ms")
-    view = open_page("velocity").view
+    page.choose("flow")
+    user.settle()
+    velocity = page.views["flow"]
+    view = velocity.sequence
     assert len(view.player.numbers) == 2
     user.choose(view.mode, mode)
     velocity.statistics.bar.run_button.click()
@@ -106,8 +188,9 @@ def test_what_is_shown_and_exported_follows_the_files(open_page, user, answers, 
     assert velocity.statistics.mean
 
     answers.append("Replace")
-    process(open_page("process"), user, "1 ms")
-    open_page("velocity")
+    process(page, user, "1 ms")
+    page.choose("flow")
+    user.settle()
     assert np.nanmax(view.slice.field.u) == pytest.approx(2 * slow)
     velocity.tabs.setCurrentWidget(velocity.statistics)
     assert velocity.statistics.mean is None
@@ -131,7 +214,7 @@ def test_no_calibration_is_lost_with_the_results(window, open_page, user, tmp_pa
     document.edit("use the new calibration", fits)
     document.set_note("calibrate", "0.1 px RMS")
     user.settle()
-    page.form.set_values({"fit_box": False})
+    document.set("process.fit_box", False)
     process(page, user, "2 ms")
     assert steps_of(window)["calibrate"].state == "done"
     results = page.folder.path()
@@ -150,15 +233,22 @@ def test_no_calibration_is_lost_with_the_results(window, open_page, user, tmp_pa
     )
 
 
-def test_a_step_has_no_tick_until_it_is_finished(window, open_page, tmp_path):
-    open_page("process", tomogui.synthesize(tmp_path, size=(32, 32, 12), ppp=0.01))
-    window.document.set_note("tracks", "Unfinished", folder=tmp_path)
-    assert steps_of(window)["tracks"].state == "ready"
+@pytest.mark.parametrize(("note", "state"), [("Unfinished", "ready"), ("Done, 1 warning", "doubt")])
+def test_only_a_finished_run_without_warnings_has_a_tick(window, open_page, tmp_path, note, state):
+    scene = tomogui.synthesize(tmp_path, size=(32, 32, 12), ppp=0.01)
+    (tmp_path / "out").mkdir()
+    record = {"note": note, "made_from": {}, "folder": "."}  # as release 0.2 wrote it
+    for home, folder in (("experiment", "out"), ("out/processed", ".")):
+        steps = {"process": record | {"folder": folder}}
+        (tmp_path / f"{home}.results.json").write_text(json.dumps({"format": 1, "steps": steps}))
+    open_page("process", scene)
+    assert steps_of(window)["process"].state == state
 
 
 def test_a_figure_s_error_can_be_closed_and_stays_with_its_project(open_page, user, answers):
-    page = open_page("tracks")
-    plot = page.counts.plot
+    page = open_page("process")
+    page.choose("particles")
+    plot = page.views["particles"].outcomes.plots[0]
     for leave in (lambda: user.click(plot.notice.dismiss), page.document.start):
         answers.append(page.document.new_folder("figures") / "counts.xyz")
         plot.export_button.click()

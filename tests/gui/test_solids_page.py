@@ -41,7 +41,9 @@ def test_a_wall_by_three_clicks_and_the_axes_aligned_to_it(
     user.click(page.align)
     user.settle()
     assert document.require().solids[0].normal == pytest.approx([0, 0, 1])
-    assert document.results_folder == tmp_path / "aligned" / "frames" and document.notes["batch"]
+    assert document.results_folder == tmp_path / "aligned" / "frames" and not document.changed_part(
+        "batch"
+    )
     document.undo_stack.undo()
     user.settle()
     assert document.require().solids[0].normal == pytest.approx(wall.normal)

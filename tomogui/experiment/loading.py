@@ -16,6 +16,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Finding
 from tomogui.core.grid import Grid
 from tomogui.core.instant import Instant
+from tomogui.experiment.campaign import chosen_recording, split_recording
 from tomogui.experiment.frames import pair_by_name
 from tomogui.experiment.framing import load_cameras
 from tomogui.experiment.image_sequence import ImageSequence
@@ -151,6 +152,7 @@ def load_experiment(path: str | PathLike[str]) -> Experiment:
     ----------
     path : path
         The experiment's TOML file. A project of OpenPTV, OpenLPT or DaVis may stand for it.
+        `campaign.toml#NAME` is one recording of a campaign.
 
     Returns
     -------
@@ -168,13 +170,20 @@ def load_experiment(path: str | PathLike[str]) -> Experiment:
     >>> len(experiment.cameras), experiment.frame_count
     (4, 4)
     """
-    path = Path(path)
-    if is_project(path):
+    path, name = split_recording(Path(path))
+    if not name and is_project(path):
         return open_experiment(
             ExperimentSettings.parse(project_tables(path), str(path)), path.parent
         )
-    settings = ExperimentSettings.parse(read_toml(path, FORMAT), str(path))
+    tables = chosen_recording(read_toml(path, FORMAT), name, path)
+    settings = ExperimentSettings.parse(tables, str(path))
     return replace(open_experiment(settings, path.parent), path=path.absolute())
+
+
+def is_campaign(path: Path) -> bool:
+    """Tell whether a path is an experiment file with `[[recordings]]`."""
+    is_own = path.is_file() and not is_project(path)
+    return is_own and bool(read_toml(path, FORMAT).get("recordings"))
 
 
 def loaded(experiment: Experiment | str | PathLike[str]) -> Experiment:

@@ -7,7 +7,7 @@ which are stale; a batch still checks each file before it keeps it.
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,25 +19,39 @@ from tomogui.formats.images import davis_set
 from tomogui.formats.paths import relative_text, resolve
 
 if TYPE_CHECKING:
-    from tomogui.experiment.loading import Experiment
+    from tomogui.experiment.loading import Experiment, ExperimentSettings
 
 FORMAT = 1
 UNFINISHED = "Unfinished"
 """The note of a step that is running, or was interrupted."""
 
+EXPERIMENT_FILE = "processed.toml"
+"""In the folder of a run: the experiment as it was processed, beside which are its records."""
+FRAME_STEPS = ("batch", "tracks")
+RUN_STEPS = (*FRAME_STEPS, "refine", "velocity", "process")
+CHANGED = {
+    "cameras": "cameras have changed",
+    "images": "images or their preparation have changed",
+    "box": "box has changed",
+    "solver": "solver has changed",
+    "dt": "time step has changed",
+    "steps": "choice of steps has changed",
+    "fields": "settings of the fields have changed",
+}
+
 Fingerprint = Mapping[str, str]
-"""A digest of each part of an experiment: `cameras`, `box`, `images`, `solver` and `dt`."""
+"""A digest of each part of an experiment, by the keys of `CHANGED`."""
 
 _SAMPLE_BYTES = 2**18
 _MOST_FILE_BYTES = 2**20
 _FILE_KEYS = ("calibration", "parameters", "images", "mask")
-_EVERY_PART = ("cameras", "images", "box", "solver", "dt")
 _PARTS_OF_STEP = {
     "calibrate": ("cameras",),
     "refine": ("cameras", "images"),
+    "preparation": ("cameras", "images", "box", "steps"),
     "reconstruct": ("cameras", "images", "box"),
-    "batch": ("cameras", "images", "box", "solver"),
-    "tracks": ("cameras", "images", "box", "dt"),
+    "batch": ("cameras", "images", "box", "solver", "steps"),
+    "tracks": ("cameras", "images", "box", "dt", "steps"),
 }
 
 
@@ -49,24 +63,25 @@ class Record:
     """Its outcome in two or three words."""
     made_from: Fingerprint
     folder: Path | None = None
+    source: Fingerprint = field(default_factory=dict)
+    """The experiment before its run corrected the cameras and the box. It stands for it too."""
+    warnings: int = 0
 
     def changed_part(self, step: str, now: Fingerprint) -> str:
         """Name a part of the experiment that has changed since, of those that `step` uses."""
-        parts = (part for part in _PARTS_OF_STEP.get(step, _EVERY_PART) if part in self.made_from)
-        return next((part for part in parts if self.made_from[part] != now.get(part)), "")
+        parts = [part for part in _PARTS_OF_STEP.get(step, CHANGED) if part in self.made_from]
+        versions = (self.made_from, {**self.made_from, **self.source})
+        changes = ([part for part in parts if each[part] != now.get(part)] for each in versions)
+        fewest = min(changes, key=len)
+        return fewest[0] if fewest else ""
 
 
 def fingerprint(experiment: "Experiment") -> Fingerprint:
     """Return the digests of an experiment. Contents count, so its files may be moved."""
-    tables = experiment.settings.model_dump(
-        mode="json", exclude_defaults=True, serialize_as_any=True
-    )
-    cameras, folder = tables.pop("cameras"), experiment.folder
-    tables.pop("truth", None)
-    tables.pop("solver", None)
-    solver = experiment.settings.solver
-    method = [solver.name, solver.model_dump(exclude_defaults=True), tables.pop("model", None)]
-    box, dt = tables.pop("volume"), tables.pop("dt", None)
+    tables, folder = _tables(experiment.settings), experiment.folder
+    cameras = tables.pop("cameras")
+    for key in ("truth", "solver", "model", "volume", "dt"):
+        tables.pop(key, None)
     sources = [{k: v for k, v in table.items() if k not in _FILE_KEYS} for table in cameras]
     files = [each.files[at] for each in experiment.sequences for at in (0, -1)]
     if davis_set.manifest_of(files[0]):  # which holds no pixels
@@ -74,13 +89,30 @@ def fingerprint(experiment: "Experiment") -> Fingerprint:
     if experiment.solids:
         tables["solids"] = experiment.solids.digest()
     files += [resolve(table["mask"], folder) for table in cameras if "mask" in table]
+    images = _digest([tables, sources, experiment.frame_count, *map(_sample, files)])
+    return {**settings_digests(experiment.settings, folder), "images": images}
+
+
+def settings_digests(settings: "ExperimentSettings", folder: Path) -> Fingerprint:
+    """Return the parts of a fingerprint for which no image has to be listed."""
+    from tomogui.experiment.process_settings import FIELD_KEYS, STEP_KEYS
+
+    tables, solver, process = _tables(settings), settings.solver, settings.process
+    fields = process.model_dump(mode="json", include=set(FIELD_KEYS), exclude_defaults=True)
+    fields |= {"mask": _sample(resolve(process.mask, folder))} if process.mask else {}
+    method = [solver.name, solver.model_dump(exclude_defaults=True), tables.get("model")]
     return {
-        "cameras": cameras_digest(cameras, folder),
-        "images": _digest([tables, sources, experiment.frame_count, *map(_sample, files)]),
-        "box": _digest(box),
+        "cameras": cameras_digest(tables["cameras"], folder),
+        "box": _digest(tables["volume"]),
         "solver": _digest(method),
-        "dt": _digest(dt),
+        "dt": _digest(tables.get("dt")),
+        "steps": _digest(process.model_dump(include=set(STEP_KEYS), exclude_defaults=True)),
+        "fields": _digest(fields),
     }
+
+
+def _tables(settings: "ExperimentSettings") -> dict[str, Any]:
+    return settings.model_dump(mode="json", exclude_defaults=True, serialize_as_any=True)
 
 
 def cameras_digest(tables: Iterable[Mapping[str, Any]], folder: Path) -> str:
@@ -110,6 +142,8 @@ def load_records(experiment: Path) -> dict[str, Record]:
                 str(each["note"]),
                 dict(each["made_from"]),
                 resolve(each["folder"], path.parent) if each.get("folder") else None,
+                dict(each.get("source", {})),
+                int(each.get("warnings", "warning" in str(each["note"]))),  # 0.2 only said so.
             )
             for step, each in stored["steps"].items()
         }
@@ -121,6 +155,11 @@ def load_records(experiment: Path) -> dict[str, Record]:
     return {step: each for step, each in records.items() if not each.folder or each.folder.is_dir()}
 
 
+def run_records(folder: Path) -> dict[str, Record]:
+    """Return the records that a run has left in its folder."""
+    return load_records(folder / EXPERIMENT_FILE)
+
+
 def save_records(records: Mapping[str, Record], experiment: Path) -> None:
     """Write the records of an experiment file."""
     home = resolve(".", experiment.parent)
@@ -129,6 +168,8 @@ def save_records(records: Mapping[str, Record], experiment: Path) -> None:
             "note": each.note,
             "made_from": dict(each.made_from),
             "folder": each.folder and relative_text(each.folder.absolute(), home),
+            "source": dict(each.source),
+            "warnings": each.warnings,
         }
         for step, each in records.items()
     }

@@ -10,6 +10,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
 from tomogui.core.limits import MAX_CAMERAS
 from tomogui.core.settings import REQUIRED, Settings, setting
+from tomogui.experiment.process_settings import ProcessSettings
 from tomogui.images.settings import ImageSettings, Overrides
 from tomogui.projection.settings import ModelSettings
 from tomogui.solvers.base import SolverSettings
@@ -219,6 +220,8 @@ class ExperimentSettings(Pairing):
     solver: SerializeAsAny[SolverSettings] = Field(
         default_factory=lambda: _parse_solver({}), description="The solver and its options."
     )
+    # No frame depends on it, so it stays out of the settings that results carry and compare.
+    process: ProcessSettings = setting(ProcessSettings(), "For `tomogui run`.", exclude=True)
 
     @field_validator("solver", mode="before")
     @classmethod
@@ -254,6 +257,8 @@ class ExperimentSettings(Pairing):
                 {key: table[key] for key in first if key in table} | table
                 for table in tables["cameras"]
             ]
+        if process := self.process.model_dump(mode="json", exclude_defaults=True):
+            tables["process"] = process
         return {"format": FORMAT} | tables
 
 
@@ -263,7 +268,7 @@ def change_paths(tables: dict[str, Any], change: Callable[[str], str]) -> dict[s
     def changed(value: Any) -> Any:
         if isinstance(value, list):
             return [changed(each) for each in value]
-        return change(value) if isinstance(value, str) else value
+        return change(value) if value and isinstance(value, str) else value
 
     def within(table: Any, keys: tuple[str, ...]) -> Any:
         if not isinstance(table, dict):
@@ -276,4 +281,8 @@ def change_paths(tables: dict[str, Any], change: Callable[[str], str]) -> dict[s
         result["cameras"] = [within(camera, keys) for camera in tables["cameras"]]
     if isinstance(tables.get("solids"), list):
         result["solids"] = [within(solid, ("mesh",)) for solid in tables["solids"]]
+    if isinstance(tables.get("recordings"), list):
+        result["recordings"] = [within(each, ("images",)) for each in tables["recordings"]]
+    if "process" in tables:
+        result["process"] = within(tables["process"], ("out", "mask"))
     return result

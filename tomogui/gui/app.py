@@ -48,6 +48,11 @@ def run(path: Path | None = None, example: bool = False) -> int:
     stop_all_tasks()
     window.document.close()
     dispose(window)
+    stop_all_tasks()  # Hiding and losing the focus can start a task too.
+    # Plots leave parentless menus and items in cycles. Left to the interpreter's last collection,
+    # they would be destroyed after the application that they need.
+    gc.unfreeze()
+    gc.collect()
     return code
 
 

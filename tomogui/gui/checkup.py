@@ -56,9 +56,9 @@ def _doubts_about(experiment: "Experiment") -> Job[dict[str, Doubt]]:
         doubt = Doubt(each.kind.title or "Needs a look", each.message, each.remedy)
         doubts.setdefault("cameras" if each.kind in OF_GEOMETRY else "images", doubt)
     if disparity is not None and disparity > TOLERABLE:
-        doubts["refine"] = Doubt(
-            f"Needed: {disparity:.1f} px off",
+        doubts["process"] = Doubt(
+            f"Cameras {disparity:.1f} px off",
             f"The cameras disagree by {disparity:.1f} px, and particles are lost above "
-            f"{TOLERABLE} px. Self-calibrate first.",
+            f"{TOLERABLE} px. Run the volume self-calibration first.",
         )
     return doubts

@@ -1,8 +1,8 @@
 """The experiment that all pages edit."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,16 +13,17 @@ from PySide6.QtGui import QUndoCommand, QUndoStack
 
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Remedy
-from tomogui.experiment import memory
-from tomogui.experiment.memory import Fingerprint, Record
+from tomogui.experiment import campaign, memory
+from tomogui.experiment.memory import FRAME_STEPS, RUN_STEPS, Fingerprint, Record
+from tomogui.formats.paths import resolve
 from tomogui.gui import drafts
+from tomogui.gui.campaign import CampaignOverview
 from tomogui.gui.drafts import Draft
 from tomogui.gui.kit.task import Task, wait_for
 
 if TYPE_CHECKING:
     from tomogui.experiment.loading import Experiment
 
-_FRAME_STEPS = ("batch", "tracks")
 _UNSTORED_STEPS = ("reconstruct",)
 """Their results are in no file."""
 
@@ -39,7 +40,7 @@ class _DraftEdit(QUndoCommand):
     def __init__(self, document: "Document", after: Draft, label: str) -> None:
         super().__init__(label)
         self._document = document
-        self._before, self.after, self.is_saved = document.draft, after, False
+        self._before, self.after, self.is_saved = document.tables, after, False
 
     def redo(self) -> None:
         self._document._show(self.after)
@@ -51,7 +52,8 @@ class _DraftEdit(QUndoCommand):
 class Document(QObject):
     """A draft laid out as the experiment file, which may be incomplete, and what it loads as.
 
-    Paths in the draft are absolute. Keys are dotted, as in `cameras.0.images`.
+    Paths in the draft are absolute. Keys are dotted, as in `cameras.0.images`. Of a campaign, the
+    draft, the experiment and the records are those of the recording on show.
     """
 
     changed = Signal()
@@ -71,6 +73,11 @@ class Document(QObject):
         super().__init__(parent)
         self.draft: Draft = {}
         """Read it, but change it only through `set` and `edit`."""
+        self.tables: Draft = {}
+        """The whole file, with all its recordings."""
+        self.recording = 0
+        self._run_on_show: Path | None = None
+        self._earlier_out: Path | None = None
         self.inputs: Fingerprint = {}
         """The digests of the experiment. All but the cameras' lag behind until `loaded`."""
         self.path: Path | None = None
@@ -95,6 +102,7 @@ class Document(QObject):
         self._loader = Task(self)
         self._loader.finished.connect(self._take)
         self._loader.failed.connect(self._take)
+        self.campaign = CampaignOverview(self)
 
     @property
     def is_dirty(self) -> bool:
@@ -117,21 +125,42 @@ class Document(QObject):
         return self.experiment.frame_count if self.experiment else self._draft_frame_count
 
     @property
-    def results_folder(self) -> Path | None:
-        """Where the latest batch or tracking wrote its frames."""
-        latest = (each for step, each in reversed(self.records.items()) if step in _FRAME_STEPS)
-        return next((each.folder for each in latest if each.folder), None)
+    def recordings(self) -> list[str]:
+        """The names of a campaign's recordings; none for a plain experiment."""
+        return [each["name"] for each in self.tables.get("recordings", ())]
 
     @property
-    def notes(self) -> dict[str, str]:
-        """What the sidebar says of each step; empty unless it is done and not stale."""
-        current = (step for step in self.records if not self.changed_part(step))
-        return defaultdict(str, {step: self.records[step].note for step in current})
+    def recording_name(self) -> str:
+        """The name of the recording on show; empty for a plain experiment."""
+        return self.recordings[self.recording] if self.recordings else ""
+
+    @property
+    def output_folder(self) -> Path | None:
+        """Where Process writes: as set, or as before, or else beside the file."""
+        if isinstance(out := self.get("process.out"), str):
+            return resolve(out, self.folder)
+        origin = self.origin or self.path
+        return self._earlier_out or (origin and origin.with_name(f"{origin.stem}_processed"))
+
+    @property
+    def run_folder(self) -> Path | None:
+        """Where Process writes the recording on show."""
+        return self.output_folder and self.output_folder / self.recording_name
+
+    @property
+    def frames_step(self) -> str:
+        """The step that wrote the latest frames."""
+        return next((step for step in reversed(self.records) if step in FRAME_STEPS), "tracks")
+
+    @property
+    def results_folder(self) -> Path | None:
+        """Where the latest frames are."""
+        return self.folder_of(self.frames_step)
 
     @property
     def fields_folder(self) -> Path | None:
         """Where the fields are, unless they are stale and newer frames exist."""
-        steps = [step for step in self.records if step in (*_FRAME_STEPS, "velocity")]
+        steps = [step for step in self.records if step in (*FRAME_STEPS, "velocity")]
         is_latest = steps[-1:] == ["velocity"] or not self.changed_part("velocity")
         return self.folder_of("velocity") if is_latest else None
 
@@ -141,15 +170,8 @@ class Document(QObject):
 
     def changed_part(self, step: str) -> str:
         """Name the part of the experiment that has changed since a step was done, if any."""
-        return self.records[step].changed_part(step, self.inputs) if step in self.records else ""
-
-    def inputs_of(self, folder: Path) -> Fingerprint:
-        """Return what the frames in a folder were made from.
-
-        Of a folder that is not this project's nothing is known, so it is never called stale.
-        """
-        steps = (step for step in _FRAME_STEPS if self.folder_of(step) == folder)
-        return next((self.records[step].made_from for step in steps), {})
+        record = self.records.get("process" if step == "preparation" else step)
+        return record.changed_part(step, self.inputs) if record else ""
 
     def missing(self) -> str:
         """Say why nothing can run yet; empty if `experiment` is there."""
@@ -186,8 +208,37 @@ class Document(QObject):
         for key, value in changes.items():
             drafts.put(draft, key, to_jsonable_python(value, exclude_none=True))
         if draft != self.draft:
+            self.replace_tables(label, campaign.with_recording(self.tables, self.recording, draft))
+
+    def replace_tables(self, label: str, tables: Draft) -> None:
+        """Change the whole file as one step of undo."""
+        if tables != self.tables:
             base = self.path.parent if self.path else Path.cwd()
-            self.undo_stack.push(_DraftEdit(self, drafts.with_absolute_paths(draft, base), label))
+            self.undo_stack.push(_DraftEdit(self, drafts.with_absolute_paths(tables, base), label))
+
+    def show_recording(self, index: int) -> None:
+        """Turn to another recording of the campaign. No job is stopped."""
+        if index != self.recording:
+            self.recording = index
+            self._show(self.tables)
+
+    def read_results(self) -> None:
+        """Take the records from the run's folder, whose frames take the place of any others."""
+        before, frames = self.records, self.results_folder
+        self._read_run()
+        if frames and frames.parent != self.run_folder and not self.results_folder:
+            self.records = before | self.records
+        self._store_records()
+        self.campaign.read(self.tables, self.folder, self.output_folder)
+        self.status_changed.emit()
+
+    def take_frames(self, folder: Path, inputs: Fingerprint | None = None) -> None:
+        """Go on with frames that no run of this project wrote. They count as made from `inputs`."""
+        for step in (*FRAME_STEPS, "velocity", "process"):
+            self.records.pop(step, None)
+        self.set_note("tracks", f"Frames in {folder.name}", inputs or {}, folder)
+        if (fields := folder / "velocity").is_dir():
+            self.set_note("velocity", f"Fields in {folder.name}", inputs or {}, fields)
 
     def start(self, experiment: "Experiment | None" = None, name: str = "Untitled") -> None:
         """Begin anew, blank or as an unsaved copy. Ask `files.may_discard` first."""
@@ -211,7 +262,7 @@ class Document(QObject):
 
         So are the calibrations that its own were derived from, such as a plate's fit.
         """
-        path, draft, scratch = path.absolute(), self.draft, self.scratch
+        path, draft, scratch = path.absolute(), self.tables, self.scratch
         edits = (self.undo_stack.command(index) for index in range(self.undo_stack.index()))
         unsaved = [edit for edit in edits if isinstance(edit, _DraftEdit) and not edit.is_saved]
         earlier = [edit.after for edit in unsaved]
@@ -221,13 +272,11 @@ class Document(QObject):
         if saved != draft:
             self.undo_stack.push(_DraftEdit(self, saved, "move files beside the experiment"))
         self.path, self.name = path, path.name
+        self._run_on_show = self.run_folder
+        self.changed.emit()
         self.undo_stack.setClean()
         self._store_records()
         self.status_changed.emit()
-
-    def anchored(self, path: Path | None) -> Path | None:
-        """Return a typed path as an absolute one, taken from the experiment's folder."""
-        return path and (self.path.parent if self.path else Path.cwd()) / path
 
     def new_folder(self, name: str) -> Path:
         """Return an empty scratch folder for files that a page makes, such as calibrations."""
@@ -262,10 +311,6 @@ class Document(QObject):
             return
         self.records.pop(page, None)
         if record:
-            # A folder holds either tracks or plain frames, and the newer replace the older.
-            for step in _FRAME_STEPS if folder and page in _FRAME_STEPS else ():
-                if self.folder_of(step) == folder:
-                    del self.records[step]
             self.records[page] = record
         if page not in _UNSTORED_STEPS:
             self._store_records()
@@ -293,7 +338,7 @@ class Document(QObject):
         kept = {
             step: each
             for step, each in self.records.items()
-            if step not in _UNSTORED_STEPS
+            if step not in (*_UNSTORED_STEPS, *(RUN_STEPS if self.recordings else ()))
             and not (each.folder and each.folder.is_relative_to(self.scratch))
         }
         if self.path and (kept or memory.memory_path(self.path).exists()):
@@ -308,6 +353,17 @@ class Document(QObject):
         self.path, self.name, self.frame = path, name, 0
         self.origin = origin / "project" if origin and origin.is_dir() else origin
         self.records, self.doubts, self.inputs, self._draft_frame_count = {}, {}, {}, 1
+        self.tables, self.draft, self.recording = draft, draft, 0
+        self.campaign.read({}, Path(), None)
+        try:
+            records = memory.load_records(path) if path else {}
+        except TomoguiError as error:
+            records = {}
+            self.failed.emit(error)
+        run = records.get("process")
+        self._earlier_out = run.folder if run and not self.recordings else None
+        if run and run.folder and "steps" not in run.made_from and "process" not in draft:
+            draft = draft | wait_for(partial(drafts.settings_of_run, run.folder))
         self._is_resetting = True  # Pages still hold the old experiment's results.
         try:
             self.undo_stack.clear()
@@ -315,17 +371,32 @@ class Document(QObject):
             self.replaced.emit()
         finally:
             self._is_resetting = False
-        try:
-            self.records = memory.load_records(path) if path else {}
-        except TomoguiError as error:
-            self.failed.emit(error)
+        # Results outside the run's folder were taken up after the run, or in its place.
+        folders = (each.folder for each in records.values() if each.folder)
+        if not all(self.run_folder in (each, each.parent) for each in folders):
+            self.records = records
+        else:
+            self.records = records | self.records
         self.status_changed.emit()
 
-    def _show(self, draft: Draft) -> None:
-        self.draft, self.experiment, self.error = draft, None, None
+    def _read_run(self) -> None:
+        self._run_on_show = folder = self.run_folder
+        self.records = {step: each for step, each in self.records.items() if step not in RUN_STEPS}
+        try:
+            self.records |= memory.run_records(folder) if folder else {}
+        except TomoguiError as error:
+            self.failed.emit(error)
+
+    def _show(self, tables: Draft) -> None:
+        self.tables, self.experiment, self.error = tables, None, None
+        self.recording = min(self.recording, max(len(self.recordings) - 1, 0))
+        self.draft = draft = campaign.recording_tables(tables, self.recording)
+        if self._is_resetting or self.run_folder != self._run_on_show:
+            self._read_run()
         folder = self.folder
         cameras = memory.cameras_digest(draft.get("cameras", []), folder)
         self.inputs = {**self.inputs, "cameras": cameras}
+        self.campaign.read(tables, folder, self.output_folder)
         self._loader.start(lambda: _load(draft, folder) if draft else None)
         self.changed.emit()
         self.status_changed.emit()

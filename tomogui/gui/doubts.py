@@ -16,7 +16,7 @@ class Doubts(QWidget):
     """
 
     def __init__(
-        self, page: Page, about: Collection[str] = ("cameras", "images", "refine")
+        self, page: Page, about: Collection[str] = ("cameras", "images", "process")
     ) -> None:
         super().__init__(page)
         self._page, self._about, self._key = page, about, ""

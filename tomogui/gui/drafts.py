@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Draft = dict[str, Any]
 
-_TABLES = ("volume", "images", "model", "solver")
+_TABLES = ("volume", "images", "model", "solver", "process")
 
 
 def get(draft: Draft, key: str, default: Any = None) -> Any:
@@ -60,7 +60,7 @@ def first_gap(draft: Draft) -> str:
     if not {"x", "y", "z", "voxel"} <= draft.get("volume", {}).keys():
         return "Set the box and the voxel under Cameras."
     if not all("images" in camera for camera in cameras):
-        return "Choose each camera's images under Images."
+        return "Choose each camera's images under Images, or add recordings under Process."
     return ""
 
 
@@ -90,10 +90,16 @@ def open_draft(draft: Draft, folder: Path) -> "Experiment":
     return open_experiment(settings, folder)
 
 
+def is_project(path: Path) -> bool:
+    """Tell whether a path is another tool's project."""
+    with IMPORT_LOCK:
+        from tomogui.experiment import projects
+
+    return projects.is_project(path)
+
+
 def experiment_in(folder: Path) -> Path:
     """Return a folder's experiment file, or the folder itself if it is another tool's project."""
-    with IMPORT_LOCK:
-        from tomogui.experiment.projects import is_project
 
     def is_experiment(path: Path) -> bool:
         with suppress(TomoguiError):
@@ -120,7 +126,6 @@ def read_project(path: Path) -> Draft | None:
         return None
     with IMPORT_LOCK:
         from tomogui.experiment.project_tables import project_tables
-        from tomogui.experiment.projects import is_project
 
     return with_absolute_paths(project_tables(path), path.parent) if is_project(path) else None
 
@@ -132,6 +137,7 @@ def read_draft(path: Path) -> Draft:
     """
     with IMPORT_LOCK:
         from tomogui.core.settings import UNKNOWN_KEY
+        from tomogui.experiment.campaign import recording_names, recording_tables
         from tomogui.experiment.settings import FORMAT, ExperimentSettings
         from tomogui.formats.trees import read_toml
 
@@ -141,13 +147,24 @@ def read_draft(path: Path) -> Draft:
         cameras = draft.get("cameras", [])
         tables = [draft.get(key, {}) for key in _TABLES]
         tables += cameras if isinstance(cameras, list) else [None]
+        recording_names(draft, str(path))
         try:
-            ExperimentSettings.parse(draft, str(path))
+            ExperimentSettings.parse(recording_tables(draft, 0), str(path))
         except TomoguiError as error:
             are_tables = all(isinstance(each, dict) for each in tables)
             if error.finding.kind == UNKNOWN_KEY or not are_tables:
                 raise
     return with_absolute_paths(draft, path.parent)
+
+
+def settings_of_run(folder: Path) -> Draft:
+    """Return the table `process` of a run by release 0.2, whose project did not hold it."""
+    with IMPORT_LOCK:
+        from tomogui.workflows.process.state import read_state
+
+    asked = state.inputs[0] if (state := read_state(folder)) else {}
+    keys = ("method", "self_calibrate", "fit_box", "density")
+    return {"process": {key: asked[key] for key in keys if asked.get(key) is not None}}
 
 
 def write_draft(draft: Draft, path: Path, scratch: Path, earlier: Sequence[Draft] = ()) -> Draft:

@@ -69,10 +69,14 @@ def offer_to_save(parent: QWidget, document: Document) -> bool:
     return answer == "Discard" or (answer == "Save" and save(parent, document))
 
 
-def saved_path(parent: QWidget, document: Document) -> Path | None:
+def saved_path(
+    parent: QWidget,
+    document: Document,
+    reason: str = "A command reads the experiment from its file.",
+) -> Path | None:
     """Return a file that holds the draft as it is, for a command; the user may decline."""
     if document.path and not document.is_dirty:
         return document.path
-    question = "A command reads the experiment from its file. Save it now?"
+    question = f"{reason} Save it now?"
     agreed = dialogs.ask(parent, question, ["Save", "Cancel"]) == "Save"
     return document.path if agreed and save(parent, document) else None

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QFrame, QSlider, QWidget
 from tomogui.core.errors import TomoguiError
 from tomogui.gui.document import Document
 from tomogui.gui.kit.fields import NumberField
-from tomogui.gui.kit.widgets import ElidedLabel, Label, row, tool_button
+from tomogui.gui.kit.widgets import Choice, ElidedLabel, Label, holder, row, tool_button
 from tomogui.gui.pages import PageEntry
 
 
@@ -55,6 +55,25 @@ class FrameChooser(QWidget):
         self.slider.blockSignals(False)
 
 
+class RecordingChooser(Choice):
+    """Turns every page to another recording."""
+
+    def __init__(self, document: Document) -> None:
+        super().__init__()
+        self._document = document
+        self.setAccessibleName("Recording on show")
+        self.setMaximumWidth(260)
+        self.activated.connect(document.show_recording)
+        document.changed.connect(self._follow)
+        self.hide()
+
+    def _follow(self) -> None:
+        self.clear()
+        self.addItems(self._document.recordings)
+        self.setCurrentIndex(self._document.recording)
+        self.setVisible(self.count() > 0)
+
+
 class Header(QFrame):
     """Says which page is open."""
 
@@ -64,7 +83,9 @@ class Header(QFrame):
         self.title = Label(role="title")
         self.purpose = ElidedLabel(role="muted")
         self.frames = FrameChooser(document)
-        layout = row(self.title, self.purpose, self.frames, spacing=14)
+        self.recording = RecordingChooser(document)
+        self._of_project = holder(row(self.recording))
+        layout = row(self.title, self.purpose, self._of_project, self.frames, spacing=14)
         layout.setContentsMargins(12, 0, 10, 0)
         layout.setStretch(1, 1)
         self.setLayout(layout)
@@ -75,4 +96,5 @@ class Header(QFrame):
         self.title.setText(entry.title)
         self.purpose.setText(entry.purpose)
         self.frames.setVisible(entry.has_frames)
+        self._of_project.setVisible(entry.uses_experiment)
         self.setVisible(bool(entry.purpose))

@@ -42,7 +42,8 @@ from tomogui.gui.sidebar import Sidebar
 from tomogui.gui.start.page import StartPage
 
 _FIRST_SIZE = (1500, 920)
-_PATTERNS = ("*.toml", "*.h5", "*.yaml", "*.par", "config*.txt")
+_PATTERNS = ("*.toml", "*.h5", "*.yaml", "*.par", "config*.txt", "*.csv", "*.dat", "ptv_is.*")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".mat", ".vtp")
 _OPENABLE = f"Experiments, projects and results ({' '.join(_PATTERNS)});;{dialogs.ALL_FILES}"
 
 
@@ -152,7 +153,7 @@ class MainWindow(QMainWindow):
 
         def go_on() -> None:
             if self.current_key == "reconstruct" and self.document.name == "Example":
-                self.show_page("process", lambda page: page.run_example())
+                self.show_page("process", lambda page: page.bar.run())
 
         if self._may_replace():
             self.show_page("reconstruct", lambda page: page.run_example(go_on))
@@ -175,6 +176,8 @@ class MainWindow(QMainWindow):
             if path.suffix.lower() == ".h5":
                 key = wait_for(partial(_page_for_result, path))
                 self.show_page(key, lambda page: page.open_result(path))
+            elif _holds_tracks(path):
+                self.show_page("process", lambda page: page.open_result(path))
             elif self._may_replace():
                 self.document.open(path)
                 with suppress(TomoguiError):  # The step at fault shows it.
@@ -236,9 +239,6 @@ class MainWindow(QMainWindow):
         for notice in self.findChildren(PassingNotice):
             notice.clear()
 
-    def _show_in_3d(self, frames: Path | None, fields: Path | None) -> None:
-        self.show_page("flow", lambda page: page.show_results(frames, fields))
-
     def _step_frame(self, frames: int) -> None:
         page = self.pages.get(self.current_key)
         players = [each for each in page.findChildren(Player) if each.isVisible()] if page else []
@@ -271,7 +271,6 @@ class MainWindow(QMainWindow):
     def _add_page(self, key: str, page: Page) -> None:
         self.pages[key] = page
         page.navigate.connect(self.show_page)
-        page.results_asked.connect(self._show_in_3d)
         themed(page)
         for bar in page.findChildren(RunBar):
             self.jobs.watch(key, bar)
@@ -322,9 +321,15 @@ def _openable_in(folder: Path) -> Path:
     return first or drafts.experiment_in(folder)
 
 
+def _holds_tracks(path: Path) -> bool:
+    """Tell whether a file is a table of tracks, and no other program's project."""
+    is_table = path.suffix.lower() in _TABLES or path.stem == "ptv_is"
+    return is_table and not wait_for(partial(drafts.is_project, path))
+
+
 def _page_for_result(path: Path) -> str:
     with IMPORT_LOCK:
         from tomogui.formats.hdf5 import file_kind
 
     kind = file_kind(path).partition(" ")[0]
-    return kind if kind in ("velocity", "optical") else "reconstruct"
+    return {"velocity": "process", "optical": "optical"}.get(kind, "reconstruct")

@@ -21,19 +21,19 @@ class PageEntry:
     topic: str
     """The page of the manual that F1 opens here, with an anchor if need be."""
     keys: str = ""
-    group: str = "Steps"
+    group: str = "Set up"
     has_frames: bool = False
     """Whether the header offers the choice of the frame."""
 
     @property
     def uses_experiment(self) -> bool:
         """Whether the page's runs and results belong to the open experiment."""
-        return self.group in ("All at once", "Steps", "Results") and self.key != "calibrate"
+        return self.key not in ("start", "calibrate", "synthetic", "studies", "optical")
 
     @property
     def has_readiness(self) -> bool:
         """Whether the sidebar says, under the title, how ready the page is."""
-        return self.group in ("All at once", "Steps")
+        return self.group in ("Set up", "Run") or self.key == "reconstruct"
 
     def load(self) -> type["Page"]:
         """Import the page's class. It may take seconds, so call it in a worker."""
@@ -47,8 +47,6 @@ class PageEntry:
 # fmt: off
 PAGES = {entry.key: entry for entry in (
     PageEntry("start", "Start", "home", "", "tutorial-first.md", "Ctrl+0", ""),
-    PageEntry("process", "Process", "bolt", "From the images to the flow, with one button.",
-              "process.md", "Ctrl+P", "All at once"),
     PageEntry("calibrate", "Calibrate", "target", "Fit cameras to images of a target.",
               "calibration.md", "Ctrl+1"),
     PageEntry("cameras", "Cameras", "camera", "Set the cameras and the box.",
@@ -56,24 +54,17 @@ PAGES = {entry.key: entry for entry in (
     PageEntry("images", "Images", "image", "Choose, crop and mask the images.",
               "experiment.md", "Ctrl+3", has_frames=True),
     PageEntry("solids", "Walls and bodies", "wall", "Place the solids that bound the flow.",
-              "solids.md", has_frames=True),
-    PageEntry("refine", "Self-calibrate", "crosshair",
-              "Volume self-calibration: correct the cameras on the particles.",
-              "calibration.md", "Ctrl+4"),
-    PageEntry("reconstruct", "Reconstruct", "cube", "Find one frame's particles.",
-              "window.md#reconstruct", "Ctrl+5", has_frames=True),
-    PageEntry("batch", "Batch", "layers", "Reconstruct many frames into a folder.",
-              "batches.md", "Ctrl+6"),
-    PageEntry("tracks", "Tracks", "tracks", "Follow the particles through time.",
-              "tracks.md", "Ctrl+T"),
-    PageEntry("velocity", "Velocity", "flow", "Measure the flow on a grid.",
-              "velocity.md", "Ctrl+7"),
+              "solids.md", "Ctrl+4", has_frames=True),
+    PageEntry("process", "Process", "bolt", "From images to flow, for one recording or many.",
+              "process.md", "Ctrl+P", "Run"),
     PageEntry("browse", "Browse", "film", "Play the images, with particles and tracks over them.",
-              "window.md#browse", "Ctrl+B", "Results"),
+              "window.md#browse", "Ctrl+B", "Look"),
     PageEntry("flow", "Flow in 3-D", "vortex", "Tracks, vortices, streamlines and vectors.",
-              "pictures.md", "Ctrl+D", "Results"),
+              "pictures.md", "Ctrl+D", "Look"),
     PageEntry("analyse", "Analyse", "profile", "Profiles, probes, spectra and modes, as figures.",
-              "analysis.md", "Ctrl+L", "Results"),
+              "analysis.md", "Ctrl+L", "Look"),
+    PageEntry("reconstruct", "Reconstruct", "cube", "The solver's workbench: one frame, live.",
+              "window.md#reconstruct", "Ctrl+5", "Tools", has_frames=True),
     PageEntry("synthetic", "Synthetic data", "sparkle", "Make images with a known truth.",
               "synthetic.md", "Ctrl+8", "Tools"),
     PageEntry("studies", "Studies", "chart", "Compare solvers on synthetic scenes.",

@@ -3,18 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from tomogui.experiment.memory import UNFINISHED
+from tomogui.experiment.memory import CHANGED, UNFINISHED
 from tomogui.gui.document import Document
 
-State = Literal["done", "ready", "missing", "error", "waiting", "stale", "doubt"]
-
-_CHANGED = {
-    "cameras": "cameras have changed",
-    "images": "images or their preparation have changed",
-    "box": "box has changed",
-    "solver": "solver has changed",
-    "dt": "time step has changed",
-}
+State = Literal["done", "ready", "missing", "error", "waiting", "stale", "doubt", "running"]
 
 
 @dataclass(frozen=True)
@@ -29,8 +21,8 @@ class Readiness:
 def page_of_error(document: Document) -> str:
     """Return the key of the page on which the document's error can be mended."""
     parts = set(((document.error and document.error.field) or "").split("."))
-    if "solids" in parts:
-        return "solids"
+    if own := parts & {"solids", "process"}:
+        return own.pop()
     if parts & {"solver", "model"}:
         return "reconstruct"
     return "images" if parts & {"images", "crop", "mask", "truth", "double_frame"} else "cameras"
@@ -51,39 +43,55 @@ def readiness(document: Document) -> dict[str, Readiness]:
         later = Readiness("waiting", f"Needs {lacking}", document.missing())
     else:
         later = Readiness("waiting", "Checking…" if document.is_loading else "Needs a fix")
-    steps |= dict.fromkeys(("process", "refine", "reconstruct", "batch", "tracks"), later)
-    if document.experiment:
-        advice = "Real cameras have nearly always moved since their calibration."
-        steps["refine"] = Readiness("ready", "Recommended", advice)
-    steps["velocity"] = (
-        Readiness("ready", "Ready")
-        if document.results_folder
-        else Readiness(
-            "waiting", "Needs particles", "Run Batch or Tracks, or choose a folder there."
-        )
-    )
-    for key, record in document.records.items():
-        # Self-calibration replaces a calibration's cameras, and does not undo it.
-        is_refined = key == "calibrate" and document.notes["refine"]
-        if is_refined or not (part := document.changed_part(key)):
-            state: State = "ready" if record.note == UNFINISHED else "done"
-            steps[key] = Readiness(state, record.note, str(record.folder or ""))
-        elif record.folder and document.experiment:
-            steps[key] = Readiness("stale", f"Stale: new {part}", stale_remark(document, key))
+    steps |= dict.fromkeys(("process", "reconstruct"), later)
     for key, doubt in document.doubts.items() if document.experiment else ():
         steps[key] = Readiness("doubt", doubt.words, doubt.sentence)
+    # Self-calibration replaces a calibration's cameras, and does not undo it.
+    is_refined = "refine" in document.records and not document.changed_part("refine")
+    for key in steps.keys() & document.records.keys():
+        if key == "calibrate" and is_refined:
+            steps[key] = Readiness("done", document.records[key].note)
+        elif not document.changed_part(key) or (key == "process" and document.experiment):
+            steps[key] = of_record(document, key)
+    if document.campaign.runs and document.campaign.named("new") != document.recordings:
+        steps["process"] = of_recordings(document)
     is_filled = steps["cameras"].state != "missing" and steps["images"].state != "missing"
     if document.error and is_filled:
         steps[page_of_error(document)] = Readiness("error", "Needs a fix", str(document.error))
     return steps
 
 
+def of_record(document: Document, step: str) -> Readiness:
+    """Say what the project remembers of a step."""
+    if part := document.changed_part(step):
+        return Readiness("stale", f"Stale: new {part}", stale_remark(document, step))
+    record = document.records[step]
+    state: State = "ready" if record.note == UNFINISHED else "doubt" if record.warnings else "done"
+    return Readiness(state, record.note)
+
+
+def of_recordings(document: Document) -> Readiness:
+    """Say how far a campaign is, or else what its one recording still lacks."""
+    named, count = document.campaign.named, len(document.recordings)
+    if not count:
+        images = _images(document)
+        is_timed = images.state != "done" or document.get("dt")
+        return images if is_timed else Readiness("missing", "Give the time step")
+    done = len(named("good", "warning"))
+    doubts = [f"{len(named(v))} {v}" for v in ("failed", "stale", "warning") if named(v)]
+    state: State = "doubt" if doubts else "done" if done == count else "ready"
+    run = next(
+        (each for each in document.campaign.runs if each.name == document.recording_name), None
+    )
+    remark = f"{run.name}: {run.remark}" if run and run.remark else ""
+    return Readiness(state, ", ".join([f"{done} of {count} done", *doubts]), remark)
+
+
 def stale_remark(document: Document, step: str) -> str:
     """Say why a step's results no longer belong to the experiment; empty if they do."""
-    part, folder = document.changed_part(step), document.folder_of(step)
-    if not (part and folder and document.experiment):
+    if not (part := document.changed_part(step)):
         return ""
-    return f"The results in {folder.name} are stale: the {_CHANGED[part]} since. Run them again."
+    return f"These results are stale: the {CHANGED[part]} since. Process them again."
 
 
 def _cameras(document: Document) -> Readiness:
@@ -120,5 +128,7 @@ def next_step(document: Document) -> str:
     """Return the key of the first step that lacks something, or else the way to the flow."""
     steps = readiness(document)
     lacking = (key for key in steps if steps[key].state in ("missing", "error"))
+    if document.recordings:  # One recording's fault must not hide the table of all.
+        return "process"
     has_one_frame = document.experiment and document.experiment.frame_count == 1
     return next(lacking, "reconstruct" if has_one_frame else "process")

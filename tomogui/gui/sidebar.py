@@ -12,8 +12,9 @@ from tomogui.gui.kit.widgets import Label, column, holder, set_tip
 from tomogui.gui.pages import PAGES, PageEntry
 from tomogui.gui.readiness import Readiness, readiness
 
-_STATE_COLORS = {"done": "success", "error": "error"}
+_STATE_COLORS = {"done": "success", "error": "error", "running": "accent"}
 _STATE_COLORS |= dict.fromkeys(("missing", "stale", "doubt"), "warning")
+_MARKS = {"done": "check", "running": "play", "doubt": "warning", "stale": "warning"}
 _WIDTH_CHARACTERS = 26
 
 
@@ -63,8 +64,8 @@ class StepButton(QAbstractButton):
                 font.setPointSizeF(0.9 * font.pointSizeF())
                 color = _STATE_COLORS.get(self.readiness.state, "muted")
                 line.translate(0, line.height())
-                if self.readiness.state == "done":
-                    draw_icon(painter, "check", QRectF(37, line.center().y() - 6, 12, 12), color)
+                if mark := _MARKS.get(self.readiness.state):
+                    draw_icon(painter, mark, QRectF(37, line.center().y() - 6, 12, 12), color)
                     line.setLeft(52)
                 self._write(painter, line, self.readiness.text, font, color)
 
@@ -91,7 +92,7 @@ class Sidebar(QFrame):
         self.buttons = {key: StepButton(entry) for key, entry in PAGES.items()}
         layout, group = column(spacing=1, margin=8), ""
         for key, step in self.buttons.items():
-            if step.entry.group not in (group, "All at once"):
+            if step.entry.group != group:
                 group = step.entry.group
                 heading = Label(group, "muted")
                 heading.setContentsMargins(10, 6, 0, 1)
@@ -104,7 +105,8 @@ class Sidebar(QFrame):
         content.setAutoFillBackground(False)
         area.viewport().setAutoFillBackground(False)
         self.setLayout(column(area))
-        document.status_changed.connect(self._show_readiness)
+        for signal in (document.status_changed, document.campaign.changed):
+            signal.connect(self._show_readiness)
         self._show_readiness()
 
     def _show_readiness(self) -> None:

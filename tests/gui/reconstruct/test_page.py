@@ -51,23 +51,20 @@ def test_one_click_takes_the_example_through_the_workbench_to_its_flow(window, u
     small = scene_preset("example").changed({"size": (64, 64, 32)})
     monkeypatch.setattr("tomogui.workflows.synthesize.scene_preset", lambda _: small)
     user.click(window.pages["start"].example_button)
-    user.wait(lambda: "process" in window.document.records)
+    user.wait(lambda: "process" in window.pages and window.pages["process"].key == "report")
     user.settle()
-    assert window.current_key == "process"
-    assert "tracks" in window.pages["process"].view.area.scene.layers
+    page = window.pages[window.current_key]
+    assert (
+        "tracks" in page.views["report"].view.area.scene.layers and page.views["report"].isVisible()
+    )
+    assert page.views["particles"].outcomes.outcomes[3].quality["kept"] > 100
+    assert page.forms["fields"].settings().density == 998
 
     window.show_page("reconstruct")
     user.settle()
     results = window.pages["reconstruct"].results
     assert results.current.result.scores["Q"] > 0.9 and results.slices.other_figure.isVisible()
     assert not results.convergence.quality.is_empty
-    window.show_page("tracks")
-    user.wait(lambda: "tracks" in window.pages and len(window.pages["tracks"].counts.counts) == 6)
-    assert window.pages["tracks"].counts.counts[3]["kept"] > 100
-    window.show_page("velocity")
-    user.wait(lambda: "velocity" in window.pages)
-    user.settle()
-    assert window.pages["velocity"].assimilation.settings().density == 998
     assert window.close()
 
 

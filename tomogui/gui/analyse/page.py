@@ -15,7 +15,7 @@ from tomogui.gui.analyse.kinds import KINDS, AnalysisKind, python_lines
 from tomogui.gui.analyse.runs import RunList
 from tomogui.gui.document import Document
 from tomogui.gui.kit import dialogs
-from tomogui.gui.kit.fields import TextField
+from tomogui.gui.kit.fields import FlagField, TextField
 from tomogui.gui.kit.figure_size import FigureSizeForm, figure_size
 from tomogui.gui.kit.form import SettingsForm, labelled
 from tomogui.gui.kit.page import SplitPage
@@ -41,6 +41,7 @@ from tomogui.workflows.analysis.phases import averaging_phases
 from tomogui.workflows.analysis.pod import Modes, saving_modes
 from tomogui.workflows.analysis.settings import PhaseSettings
 from tomogui.workflows.export_series import SERIES_FORMATS, exporting_series
+from tomogui.workflows.process.campaign import RunSummary
 
 _HINT = "No results yet. Run Process, or choose a folder of tracks or of fields."
 _FILTERS = "PDF figure (*.pdf);;SVG drawing (*.svg);;PNG picture (*.png);;CSV table (*.csv)"
@@ -58,12 +59,13 @@ class AnalysePage(SplitPage):
         super().__init__(document)
         self.tables: dict[str, DataTable] = {}
         self._modes: Modes | None = None
-        self._followed: object = None
         self._asked: object = None
         self._mapped: Path | None = None
         self._chosen_plot = ""
         self.runs, self.kind = RunList(), Choice(KINDS)
         self.frames = TextField(placeholder="all")
+        self.every = FlagField("All recordings of the campaign")
+        self.every.setChecked(True)
         self.forms = {each.settings: SettingsForm(each.settings) for each in KINDS.values()}
         self.look = SettingsForm(FigureSettings, only=("curves", "log_x", "log_y"))
         self.phases = SettingsForm(PhaseSettings)
@@ -103,8 +105,9 @@ class AnalysePage(SplitPage):
         self.which.activated.connect(self._choose_plot)
         self.mode.activated.connect(self._show_mode)
         self.slice.image.clicked.connect(self._probe_at)
-        document.status_changed.connect(self._follow_project)
-        self._follow_project()
+        for signal in (self.every.edited, document.status_changed, document.campaign.changed):
+            signal.connect(self._analyse)
+        self._analyse()
 
     def is_busy(self) -> bool:
         return self._writer.running
@@ -120,7 +123,7 @@ class AnalysePage(SplitPage):
     def _lay_out(self) -> None:
         frames = labelled("Frames", self.frames, "A:B for frames A to B-1.")
         asked = labelled("Analysis", self.kind), *self.forms.values(), self.save_modes
-        self.controls.addWidget(section("Results", self.runs, frames))
+        self.controls.addWidget(section("Results", self.every, self.runs, frames))
         self.controls.addWidget(holder(column(*asked)))
         self.controls.addWidget(Fold("Figure", holder(column(self.look, FigureSizeForm()))))
         self.controls.addWidget(
@@ -136,11 +139,11 @@ class AnalysePage(SplitPage):
         self.content.addWidget(self.remarks)
         self.content.addWidget(panes, 1)
 
-    def _follow_project(self) -> None:
-        folders = self.document.results_folder, self.document.fields_folder
-        if folders != self._followed:
-            self._followed = folders
-            self._analyse()
+    def _campaign_runs(self) -> list[RunSummary]:
+        """Return the finished recordings, if they are what is to be drawn."""
+        is_asked = self.every.isChecked() and not self.runs.lines[0].path()
+        runs = self.document.campaign.runs if is_asked and self._kind.call != "modes" else ()
+        return [each for each in runs if each.verdict in ("good", "warning", "stale")]
 
     def _folders(self) -> list[Path]:
         """Return the runs. While the first line is empty, it stands for the project's results."""
@@ -153,6 +156,9 @@ class AnalysePage(SplitPage):
         own = run if own and own.parent == run else own
         first = self.runs.lines[0]
         first.text.setPlaceholderText(f"this project's: {own.name}" if own else "choose a folder")
+        if campaign := [each.folder for each in self._campaign_runs() if each.folder]:
+            first.text.setPlaceholderText(f"this project's {len(campaign)} recordings")
+            return [*campaign, *self.runs.folders()]
         return [own, *self.runs.folders()] if own and not first.path() else self.runs.folders()
 
     def _analyse(self) -> None:
@@ -163,8 +169,10 @@ class AnalysePage(SplitPage):
         self._invitation.setVisible(kind.call == "probe")
         self.mode.setVisible(kind.call == "modes")
         self.save_modes.setVisible(kind.call == "modes")
+        self.every.setVisible(bool(self.document.recordings))
         if not self.isVisible():
             return
+        self._show_remarks()
         try:
             settings, frames = self.forms[kind.settings].settings(), self.frames.text()
         except TomoguiError as error:
@@ -195,16 +203,22 @@ class AnalysePage(SplitPage):
         for name in figures.shared_plots(self.tables):
             self.which.addItem(_PLOT_NAMES.get(name, name.capitalize()), name)
         self.which.setCurrentIndex(max(self.which.findData(self._chosen_plot), 0))
-        steps = () if self.runs.lines[0].path() else ("tracks", "velocity")
-        doubts = [stale_remark(self.document, step) for step in steps]
-        doubts += [text for table in tables for text in table.warnings]
-        self.remarks.say("\n".join(list(filter(None, doubts))[:3]), "warning")
+        self._show_remarks()
         if isinstance(first, Modes):
             self._modes, self._mapped = first, None
             self.mode.clear()
             self.mode.addItems([f"Mode {k}: {e:.1%}" for k, e in enumerate(first.energy, 1)])
             self._show_mode()
         self._draw()
+
+    def _show_remarks(self) -> None:
+        runs = self._campaign_runs()
+        steps = () if self.runs.lines[0].path() or runs else (self.document.frames_step, "velocity")
+        doubts = [stale_remark(self.document, step) for step in steps]
+        if stale := [each.name for each in runs if each.verdict == "stale"]:
+            doubts.append(f"The results of {', '.join(stale)} are stale. Process them again.")
+        doubts += [text for table in self.tables.values() for text in table.warnings]
+        self.remarks.say("\n".join(list(dict.fromkeys(filter(None, doubts)))[:3]), "warning")
 
     def _choose_plot(self) -> None:
         self._chosen_plot = self.which.currentData()

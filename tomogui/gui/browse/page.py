@@ -1,6 +1,7 @@
 """Browse: the images of any frame, with the results over them."""
 
 import math
+from functools import lru_cache
 from pathlib import Path
 
 from PySide6.QtCore import QTimer
@@ -19,7 +20,9 @@ from tomogui.gui.kit.widgets import Choice, Hinted, Label, Notice, column, holde
 from tomogui.gui.readiness import stale_remark
 from tomogui.workflows.pictures.overlays import ImageKind, Overlay, overlaying
 from tomogui.workflows.pictures.results import FlowResults
+from tomogui.workflows.process.preparation import as_processed
 
+_as_processed = lru_cache(maxsize=1)(as_processed)
 _KINDS: dict[str, ImageKind] = {
     "Raw": "raw",
     "Without background": "processed",
@@ -149,12 +152,23 @@ class BrowsePage(Page):
             self.trail.value(),
         )
         state, folder = self._state(), self.folder.path()
+        run = self.document.records.get("process")
+        # A campaign's recordings are each self-calibrated, and the project keeps its own cameras.
+        is_own = run and folder and run.folder == folder.parent and run.source
+        processed = (
+            run.folder if run and is_own and not self.document.changed_part("process") else None
+        )
 
         def job() -> Job[tuple[list[Overlay], str, int]]:
             if not self._results or self._results[0] != state:
                 self._results = state, FlowResults(folder, None)
             overlays = yield from overlaying(
-                experiment, self._results[1], frame, cameras, kind, trail
+                _as_processed(experiment, processed) if processed else experiment,
+                self._results[1],
+                frame,
+                cameras,
+                kind,
+                trail,
             )
             return overlays, kind, frame
 

@@ -124,12 +124,8 @@ class ImagesPage(DropPage):
         self.shared_notice = Notice()
         parts = self.preparation, self.pairing, self.shared_notice
         self.controls.addWidget(section("All cameras", *parts))
-        self.next = button("Next: self-calibrate", lambda: self.navigate.emit("refine"))
-        tip = "Self-calibration and every further step, with one button."
-        self.process = button(
-            "Process it all", lambda: self.navigate.emit("process"), symbol="bolt", tip=tip
-        )
-        self.footer.addLayout(row(self.next, self.process))
+        self.next = button("Next: process", lambda: self.navigate.emit("process"), symbol="bolt")
+        self.footer.addWidget(self.next)
 
     def _add_content(self) -> None:
         self.raw = ImageView("Raw", hint=_NO_IMAGES)
@@ -156,8 +152,6 @@ class ImagesPage(DropPage):
         self.preparation.rows["window"].setVisible(
             document.get("images.background") == "sliding-minimum"
         )
-        for each in (self.next, self.process):
-            each.setEnabled(document.experiment is not None)
         state = document.draft, document.folder, document.experiment, document.frame
         self._task.start(previews(*state))
 

@@ -9,7 +9,6 @@ from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QApplication, QPushButton
 
 from tomogui.core.errors import TomoguiError
-from tomogui.core.settings import Settings
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.icons import icon
 from tomogui.gui.kit.widgets import set_tip
@@ -21,19 +20,6 @@ def command_line(arguments: Sequence[object]) -> str:
     """Return `tomogui ARGUMENTS`, quoted for this system's shell (PowerShell on Windows)."""
     quote = _quote_for_powershell if os.name == "nt" else shlex.quote
     return " ".join(["tomogui", *(quote(str(argument)) for argument in arguments)])
-
-
-def option_words(settings: Settings) -> list[object]:
-    """Return the options of a command that give the settings which are not at their default."""
-    words: list[object] = []
-    for name, value in settings.model_dump(exclude_defaults=True).items():
-        flag = name.replace("_", "-")
-        words += (
-            [f"--{'' if value else 'no-'}{flag}"]
-            if isinstance(value, bool)
-            else [f"--{flag}", value]
-        )
-    return words
 
 
 def _quote_for_powershell(word: str) -> str:

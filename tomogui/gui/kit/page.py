@@ -31,8 +31,6 @@ class Page(QWidget):
 
     navigate = Signal(str)
     """Emit the key of another page to go there."""
-    results_asked = Signal(object, object)
-    """Emit a folder of frames and one of fields, or None for either, to see them in 3-D."""
     slow_parts: ClassVar[Sequence[Callable[[], QWidget]]] = ()
     """The window builds these first, each in its own turn, and passes them after the document."""
 

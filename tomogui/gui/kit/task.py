@@ -216,13 +216,13 @@ def running_tasks() -> int:
 
 def stop_all_tasks() -> None:
     """Cancel every worker and wait for it. Their tasks report nothing more."""
-    workers = list(_ALIVE)
-    _ALIVE.clear()
-    for worker in workers:
-        worker.cancel()
-    for worker in workers:
-        worker.wait()
-    QCoreApplication.sendPostedEvents()
+    while workers := list(_ALIVE):  # What hears of a worker's end may start another.
+        _ALIVE.clear()
+        for worker in workers:
+            worker.cancel()
+        for worker in workers:
+            worker.wait()
+        QCoreApplication.sendPostedEvents()
 
 
 def _route_warnings() -> None:

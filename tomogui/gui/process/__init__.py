@@ -1,1 +1,1 @@
-"""The page with one button from images to flow."""
+"""The page Process: its steps, and the view of each."""

@@ -1,77 +1,63 @@
-"""The steps of a run, each with its state and its verdict."""
+"""The list of a run's steps, each with its state, over the settings of the chosen one."""
 
-from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QFrame, QGridLayout, QLabel
+from collections.abc import Mapping
 
-from tomogui.gui.kit.icons import icon
-from tomogui.gui.kit.widgets import Label, set_tip
-from tomogui.workflows.process.places import with_place
+from PySide6.QtCore import Signal
+from PySide6.QtWidgets import QWidget
+
+from tomogui.gui.document import Document
+from tomogui.gui.kit.widgets import column
+from tomogui.gui.pages import PageEntry
+from tomogui.gui.readiness import Readiness, State, of_record
+from tomogui.gui.sidebar import StepButton
 from tomogui.workflows.process.verdicts import STAGES, StageVerdict
 
-_PROMISES = {
-    "check": "Swapped, turned or late cameras; gaps and repeats; the box's units.",
-    "calibration": "Corrects the cameras on the particles.",
-    "light": "Fits the box to where the particles are.",
-    "particles": "Tracks where the recording allows them, or else frame by frame.",
-    "flow": "Velocity on a grid; from tracks also pressure.",
-    "report": "One page of settings, pictures, figures of quality and warnings.",
+_STEPS = {
+    "recordings": ("film", ""),
+    "check": ("camera", "Swapped or late cameras, gaps, wrong units"),
+    "calibration": ("crosshair", "Corrects the cameras on the particles"),
+    "light": ("sun", "Fits the box to where the particles are"),
+    "particles": ("tracks", "Tracks if possible, or else frame by frame"),
+    "flow": ("flow", "Velocity on a grid; from tracks also pressure"),
+    "report": ("chart", "The flow in 3-D, and one page to share"),
 }
-_LOOKS = {
-    "waiting": ("ring", "#8d95a2"),
-    "running": ("play", "#3b78ea"),
-    "good": ("check", "#22a05c"),
-    "warning": ("warning", "#d99100"),
-    "skipped": ("dash", "#8d95a2"),
-    "stopped": ("stop", "#d9483f"),
-}
+_LEVELS: dict[str, State] = {"good": "done", "warning": "doubt", "skipped": "waiting"}
 
 
-class StageList(QFrame):
-    """`states` has each step's: `waiting`, `running`, `stopped`, or its verdict's level."""
+class StageList(QWidget):
+    """Only the chosen step shows its panel."""
 
-    def __init__(self) -> None:
+    chosen = Signal(str)
+
+    def __init__(self, panels: Mapping[str, QWidget]) -> None:
         super().__init__()
-        self.setObjectName("card")
-        self.states: dict[str, str] = {}
-        self.texts = {key: Label(role="muted", wrap=True) for key in STAGES}
-        self._marks = {key: QLabel() for key in STAGES}
-        grid = QGridLayout(self)
-        grid.setContentsMargins(12, 10, 12, 10)
-        grid.setSpacing(8)
-        grid.setColumnStretch(2, 1)
-        for line, (key, title) in enumerate(STAGES.items()):
-            self.texts[key].setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-            for place, label in enumerate(
-                (self._marks[key], Label(title, "heading"), self.texts[key])
-            ):
-                label.setAlignment(Qt.AlignmentFlag.AlignTop)
-                grid.addWidget(label, line, place)
-        self.clear()
+        self._panels, layout = panels, column(spacing=1)
+        self.buttons: dict[str, StepButton] = {}
+        for key, (symbol, promise) in _STEPS.items():
+            entry = PageEntry(key, STAGES.get(key, "Recordings"), symbol, promise, "")
+            self.buttons[key] = StepButton(entry)
+            self.buttons[key].clicked.connect(lambda _=False, key=key: self.chosen.emit(key))
+            layout.addWidget(self.buttons[key])
+            layout.addWidget(panels[key])
+        self.setLayout(layout)
 
-    def clear(self) -> None:
-        """Say of each step what it will do."""
-        for key in STAGES:
-            self._show(key, "waiting", _PROMISES[key])
+    def unfold(self, key: str) -> None:
+        """Mark a step as the chosen one."""
+        self.buttons[key].setChecked(True)
+        for other, panel in self._panels.items():
+            panel.setVisible(other == key)
 
-    def show_progress(self, key: str, text: str) -> None:
-        """Mark a step as running, unless it has its verdict."""
-        if self.states[key] in ("waiting", "running"):
-            self._show(key, "running", text)
 
-    def show_verdict(self, verdict: StageVerdict) -> None:
-        """Mark a step as done."""
-        warnings = list(map(with_place, verdict.findings))
-        self._show(verdict.stage, verdict.level, " ".join([verdict.text, *warnings[:1]]))
-        set_tip(self.texts[verdict.stage], "\n".join(warnings))
+def stage_readiness(document: Document, stage: str, verdict: StageVerdict | None) -> Readiness:
+    """Say how far a stage is, from its verdict and the project's records."""
+    steps = {"particles": document.frames_step, "flow": "velocity", "report": "process"}
+    step = steps.get(stage, "preparation")
+    has_files = stage in ("particles", "flow") and step in document.records
+    if (has_files and not verdict) or (verdict and document.changed_part(step)):
+        return of_record(document, step)
+    return of_verdict(verdict) if verdict else Readiness("waiting", _STEPS[stage][1])
 
-    def stop(self, reason: str) -> None:
-        """Mark the step that was running."""
-        for key in [key for key, state in self.states.items() if state == "running"]:
-            self._show(key, "stopped", reason)
 
-    def _show(self, key: str, state: str, text: str) -> None:
-        self.states[key] = state
-        self._marks[key].setPixmap(icon(*_LOOKS[state]).pixmap(16, 16))
-        self._marks[key].setAccessibleName(state)
-        self.texts[key].setText(text)
-        set_tip(self.texts[key], "")
+def of_verdict(verdict: StageVerdict) -> Readiness:
+    """Say how a stage has gone."""
+    return Readiness(_LEVELS[verdict.level], verdict.text, verdict.text)

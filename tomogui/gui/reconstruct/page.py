@@ -136,6 +136,7 @@ class ReconstructPage(SplitPage):
         tables = tables or self.solver.tables()
         experiment = self.document.require().with_settings(**tables)
         label = describe(tables) + " (slab)" * is_preview
+        label += f", {self.document.recording_name}" * bool(self.document.recordings)
         self.files.notice.clear()
         if self._latest:
             self._latest.reconstruction = None  # Frees its memory for the new run.
@@ -184,7 +185,11 @@ class ReconstructPage(SplitPage):
 
     def _take_outcome(self, outcome: SolvedFrame | Experiment) -> None:
         if isinstance(outcome, Experiment):
-            self.document.start(outcome.with_settings(dt=_EXAMPLE_SECONDS), "Example")
+            # Its cameras and its box are exact.
+            out = str(self.document.new_folder("processed"))
+            process = {"self_calibrate": False, "fit_box": False, "density": 998.0, "out": out}
+            example = outcome.with_settings(dt=_EXAMPLE_SECONDS, process=process)
+            self.document.start(example, "Example")
             self.bar.run_with(self._prepare)
         elif self._active:
             if not self._active.is_preview:
@@ -277,4 +282,5 @@ class ReconstructPage(SplitPage):
         if path is None:
             return None
         out = path.with_name(f"{path.stem}_results")
-        return ["reconstruct", path, "--out", out, "--frames", f"{frame}:{frame + 1}"]
+        source = f"{path}#{self.document.recording_name}".removesuffix("#")
+        return ["reconstruct", source, "--out", out, "--frames", f"{frame}:{frame + 1}"]

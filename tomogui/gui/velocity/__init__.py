@@ -1,1 +1,1 @@
-"""The Velocity page."""
+"""Views of velocity fields."""

@@ -57,9 +57,7 @@ class SequenceView(QWidget):
         self._keep_scale = self._is_alone = False
         self._wanted: Path | None = None
         self._source: Callable[[], Job[VelocityField]]
-        self.slice = SliceView(
-            "Measure the velocity, or choose an output folder that holds fields."
-        )
+        self.slice = SliceView("The fields appear here as this step runs.")
         self.mode = Choice([ONE_PAIR, MEAN])
         self.mode.setAccessibleName("What to show")
         self.player = Player("pair", self._is_drawing, self.slice.image.picture)
@@ -117,25 +115,6 @@ class SequenceView(QWidget):
             self._is_alone = True
             self._name_instant(path.name[:30])
             self._read(partial(_loading, path))
-
-    def add_file(self, number: int, path: Path) -> None:
-        """Take in a field that a running batch has finished. The first one is shown at once."""
-        if not self.files and path.parent == self.folder:
-            self._take_files({number: path})
-        elif path.parent == self.folder and number not in self.files:
-            self.files[number] = path
-            self.player.set_numbers(sorted(self.files))
-
-    def show_preview(self, field: VelocityField) -> None:
-        """Show a field that is in no file."""
-        self._loader.cancel()
-        self.player.set_playing(False)
-        self.mode.setCurrentText(ONE_PAIR)
-        self._keep_scale = False
-        self._is_alone = True
-        self._name_instant("Preview, not saved")
-        self._source = partial(_loading, field)
-        self._show(field)
 
     def _read(self, source: Callable[[], Job[VelocityField]]) -> None:
         """Show a field. An export reads it again, so that it always equals what is on disk."""
@@ -239,9 +218,9 @@ class SequenceView(QWidget):
         self.notice.say(f"Wrote {paths[0]}{others}.", "success")
 
 
-def _loading(source: Path | VelocityField) -> Job[VelocityField]:
+def _loading(path: Path) -> Job[VelocityField]:
     yield from ()
-    return load_velocity(source) if isinstance(source, Path) else source
+    return load_velocity(path)
 
 
 def _exporting_afresh(reading: Job[VelocityField], out: Path, pairs: bool) -> Job[list[Path]]:

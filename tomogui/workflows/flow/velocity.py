@@ -166,15 +166,6 @@ class _Fields(FieldSeries):
         return [read_particles(path) for path in self.pairing.paths_of(number)]
 
 
-def first_velocity(
-    pairing: FramePairs, frames: str, settings: VelocitySettings
-) -> Job[VelocityField]:
-    """Measure the first pair within `frames` without writing it."""
-    pairing = pairing.settled()
-    field, _ = yield from _Fields(pairing, settings).compute(pairing.pairs(frames)[0])
-    return field
-
-
 def warm_up() -> Job[None]:
     """Compile, or load, the kernels of velocity, by measuring a small cloud's drift."""
     grid = Grid(x=(0, 40), y=(0, 40), z=(0, 20), voxel=1)

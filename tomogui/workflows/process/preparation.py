@@ -5,8 +5,11 @@ that a run which resumes has the very cameras and box of the frames that are fin
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
+
+import numpy as np
 
 from tomogui.batch.numbering import series_files
 from tomogui.batch.series import OUTDATED, OutdatedError
@@ -15,19 +18,19 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment, save_experiment
-from tomogui.experiment.memory import fingerprint
+from tomogui.experiment.memory import EXPERIMENT_FILE, fingerprint, run_records, save_records
+from tomogui.experiment.process_settings import FIELD_KEYS
 from tomogui.experiment.settings import FORMAT, ExperimentSettings
 from tomogui.formats.paths import path_text, resolve
 from tomogui.formats.trees import read_toml
-from tomogui.workflows.calibration.self_calibration import refining
+from tomogui.workflows.calibration.self_calibration import Refinement, refining
 from tomogui.workflows.process.lit_box import fitting_box
-from tomogui.workflows.process.settings import ProcessSettings
 from tomogui.workflows.process.state import Inputs, RunState, read_state, write_state
 from tomogui.workflows.process.verdicts import StageVerdict, news, within
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.diagnosis import diagnose
 
-EXPERIMENT_FILE, FRAMES_FOLDER, FIELDS_FOLDER = "processed.toml", "frames", "fields"
+FRAMES_FOLDER, FIELDS_FOLDER = "frames", "fields"
 
 _STAGES = ("check", "calibration", "light")
 _PREPARED_FROM = ("cameras", "images", "box", "self_calibrate", "fit_box")
@@ -41,6 +44,7 @@ _CHANGES = {
     "dt": "another time step",
     "viscosity": "another viscosity",
     "density": "another density",
+    "fields": "other settings of the fields",
 }
 _NOT_SELF_CALIBRATED = FindingKind(
     "not_self_calibrated", "Self-calibration failed, so the cameras are used as they are. {cause}"
@@ -51,14 +55,10 @@ _DISPARITY_LEFT = FindingKind(
 
 
 def preparing(
-    source: Experiment,
-    folder: Path,
-    frames: Sequence[int],
-    settings: ProcessSettings,
-    overwrite: bool,
+    source: Experiment, folder: Path, frames: Sequence[int], overwrite: bool, until: str
 ) -> Job[tuple[Experiment, RunState]]:
-    """Check, self-calibrate and fit the box; or take all that from an earlier run in `folder`."""
-    path, asked = folder / EXPERIMENT_FILE, _inputs(source, settings)
+    """Check, self-calibrate and fit the box, less what an earlier run in `folder` has done."""
+    path, asked, settings = folder / EXPERIMENT_FILE, _inputs(source), source.settings.process
     earlier = read_state(folder) if path.is_file() else None
     changes = _changes(earlier, asked)
     is_own = bool(source.path and path.exists() and path.samefile(source.path))
@@ -66,49 +66,53 @@ def preparing(
     if is_own and not is_reusable:
         message = f"{path}: is the input, which is never changed. Choose another output folder."
         raise TomoguiError(message, "out")
-    old_results = stored_results(folder)
-    if changes and not overwrite and (old_results or (path.exists() and not earlier)):
+    if changes and not overwrite and (stored_results(folder) or (path.exists() and not earlier)):
         cause = _CHANGES.get(changes[0], "another choice of steps")
         raise OutdatedError(OUTDATED(cause=f"{folder} holds results of {cause}."), "overwrite")
 
+    experiment, state = source, RunState(inputs=[asked], verdicts=[], disparity=None)
     if earlier and is_reusable:
-        experiment = _with_geometry(source, path, is_refined=earlier.disparity is not None)
-        verdicts = [each for each in earlier.verdicts if each.stage in _STAGES]
-        for verdict in verdicts:
-            yield news(verdict.stage, verdict=verdict)
+        experiment, state = as_processed(source, folder), earlier
         # The original experiment still stands for this run, whichever of the two was given.
         original = asked | {key: earlier.inputs[0].get(key, "") for key in _PREPARED_FROM}
-        state = RunState(inputs=[original], verdicts=verdicts, disparity=earlier.disparity)
-    else:
-        experiment, state = yield from _prepared_anew(source, folder, frames, settings)
-    # Left there, those outside the range would pass for this run's. A new dt is the frames' affair.
-    keeps_frames = set(changes) <= {"dt", *_FLUID}
-    for file in stored_results(folder, not keeps_frames) if changes else ():
-        file.unlink()
+        state.inputs = [original, asked]
+    # Nothing is stored until these steps are through, so a refusal leaves earlier results whole.
+    for stage in _STAGES:
+        verdict = next((each for each in state.verdicts if each.stage == stage), None)
+        if verdict is None:
+            verdict = StageVerdict(stage, "skipped", "Not asked for.")
+            if stage == "check":
+                verdict = yield from within(stage, _checking(experiment, settings.force))
+            elif stage == "calibration" and settings.self_calibrate:
+                job = _self_calibrating(experiment, folder, frames, state)
+                experiment, verdict = yield from within(stage, job)
+            elif stage == "light" and settings.fit_box:
+                experiment, verdict = yield from within(stage, fitting_box(experiment))
+            state.judge(verdict)
+        yield news(stage, verdict=verdict)
+        if stage == until:
+            break
+    if changes:
+        _drop_results(folder, state, changes)
     if not is_own:
-        save_experiment(experiment.settings, path, experiment.folder)
-    state.inputs.append(_inputs(experiment, settings))
+        # What concerns only this call would mislead a later one that is given the file.
+        kept = settings.replace(force=False, frames="", out=None)
+        save_experiment(experiment.settings.replace(process=kept), path, experiment.folder)
+    state.inputs.append(_inputs(experiment))
     write_state(state, folder)
     return experiment, state
 
 
-def _prepared_anew(
-    experiment: Experiment, folder: Path, frames: Sequence[int], settings: ProcessSettings
-) -> Job[tuple[Experiment, RunState]]:
-    asked = _inputs(experiment, settings)
-    check = yield from within("check", _checking(experiment, settings.force))
-    yield news("check", verdict=check)
-    calibration, disparity = StageVerdict("calibration", "skipped", "Not asked for."), None
-    if settings.self_calibrate:
-        job = _self_calibrating(experiment, folder, frames)
-        experiment, calibration, disparity = yield from within("calibration", job)
-    yield news("calibration", verdict=calibration)
-    light = StageVerdict("light", "skipped", "Not asked for.")
-    if settings.fit_box:
-        experiment, light = yield from within("light", fitting_box(experiment))
-    yield news("light", verdict=light)
-    verdicts = [check, calibration, light]
-    return experiment, RunState(inputs=[asked], verdicts=verdicts, disparity=disparity)
+def _drop_results(folder: Path, state: RunState, changes: Sequence[str]) -> None:
+    """Left there, those outside the range would pass for this run's. The frames take a new dt."""
+    keeps_frames, records = set(changes) <= {"dt", "fields", *_FLUID}, {}
+    with suppress(TomoguiError):
+        records = run_records(folder) if keeps_frames else {}
+    kept = {step: each for step, each in records.items() if step not in ("velocity", "process")}
+    save_records(kept, folder / EXPERIMENT_FILE)
+    state.reopen("flow" if keeps_frames and "dt" not in changes else "particles")
+    for file in stored_results(folder, not keeps_frames):
+        file.unlink()
 
 
 def _checking(experiment: Experiment, force: bool) -> Job[StageVerdict]:
@@ -124,13 +128,13 @@ def _checking(experiment: Experiment, force: bool) -> Job[StageVerdict]:
 
 
 def _self_calibrating(
-    experiment: Experiment, folder: Path, frames: Sequence[int]
-) -> Job[tuple[Experiment, StageVerdict, float | None]]:
+    experiment: Experiment, folder: Path, frames: Sequence[int], state: RunState
+) -> Job[tuple[Experiment, StageVerdict]]:
     try:
         refinement = yield from refining(experiment, frames)
     except TomoguiError as error:
         failed = _NOT_SELF_CALIBRATED(cause=str(error))
-        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed]), None
+        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed])
     # A folder for each set of cameras, since a project may go on using an earlier run's.
     names = (f"cameras-{number}" if number > 1 else "cameras" for number in count(1))
     home = next(folder / name for name in names if not (folder / name).exists())
@@ -138,16 +142,34 @@ def _self_calibrating(
     tables = [table.replace(calibration=path_text(file), parameters=None) for table, file in pairs]
     doubts = [_DISPARITY_LEFT(tolerable=TOLERABLE)] * (refinement.after > TOLERABLE)
     verdict = StageVerdict.of("calibration", refinement.describe(), doubts)
-    return experiment.with_settings(cameras=tables), verdict, refinement.after
+    state.disparity = state.figures["disparity"] = refinement.after
+    state.cells = _cells(refinement)
+    return experiment.with_settings(cameras=tables), verdict
 
 
-def _with_geometry(experiment: Experiment, path: Path, is_refined: bool) -> Experiment:
-    """Return an experiment with the box and the refined cameras of an earlier run.
+def _cells(refinement: Refinement) -> list[list[list[float]]]:
+    """The cells before and after need not be the same, so each has a row of its own."""
+    before, after = refinement.correction.before, refinement.correction.after
+    tables = []
+    for camera in range(len(refinement.correction.cameras)):
+        rows = np.vstack(
+            [
+                np.c_[each.pixels[camera], each.vectors[camera], [at] * len(each.pixels[camera])]
+                for at, each in enumerate((before, after))
+            ]
+        )
+        tables.append(rows[np.isfinite(rows).all(axis=1)].round(3).tolist())
+    return tables
+
+
+def as_processed(experiment: Experiment, folder: Path) -> Experiment:
+    """Return an experiment with the box and the refined cameras of its run in `folder`.
 
     The images that the run's file names are not looked for, since they may have moved.
     """
+    path, state = folder / EXPERIMENT_FILE, read_state(folder)
     earlier = ExperimentSettings.parse(read_toml(path, FORMAT), str(path))
-    if not is_refined:
+    if state is None or state.disparity is None:
         return experiment.with_settings(volume=earlier.volume)
     tables = [
         own.replace(
@@ -158,11 +180,14 @@ def _with_geometry(experiment: Experiment, path: Path, is_refined: bool) -> Expe
     return experiment.with_settings(cameras=tables, volume=earlier.volume)
 
 
-def _inputs(experiment: Experiment, settings: ProcessSettings) -> Inputs:
-    return {
-        **fingerprint(experiment),
-        **settings.model_dump(include={"method", *_FLUID, *_PREPARED_FROM}),
-    }
+def _inputs(experiment: Experiment) -> Inputs:
+    digests, settings = dict(fingerprint(experiment)), experiment.settings.process
+    # The steps and the fluid stand by name, and the default of the rest as nothing, as in 0.2.
+    rest = settings.model_dump(include=set(FIELD_KEYS) - {*_FLUID}, exclude_defaults=True)
+    fields = digests.pop("fields") if rest else None
+    del digests["steps"]
+    named = settings.model_dump(include={"method", *_FLUID, *_PREPARED_FROM})
+    return {**digests, **named, "fields": fields}
 
 
 def _changes(earlier: RunState | None, asked: Inputs) -> list[str]:

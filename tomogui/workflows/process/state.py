@@ -7,10 +7,12 @@ from pydantic import BaseModel, Field, PlainSerializer, PlainValidator
 
 from tomogui.core.findings import UNCLASSIFIED, Finding
 from tomogui.formats.atomic import write_text
-from tomogui.workflows.process.verdicts import StageVerdict
+from tomogui.workflows.process.verdicts import STAGES, StageVerdict
 
 _FILE = "process.json"
 _MOST_BYTES = 2**24
+_STAGE_OF = {"disparity": "calibration", "valid": "flow"}
+_STAGE_OF |= dict.fromkeys(("frames", "particles", "ghost_share"), "particles")
 
 Inputs = dict[str, str | bool | float | None]
 """The fingerprint of an experiment, and the settings that shape a run's results."""
@@ -38,6 +40,21 @@ class RunState(BaseModel):
     verdicts: list[Annotated[StageVerdict, PlainValidator(_from_json), PlainSerializer(_to_json)]]
     disparity: float | None
     """In pixels, where self-calibration has measured it."""
+    figures: dict[str, float] = {}
+    """The run's key figures, for the table of a campaign."""
+    cells: list[list[list[float]]] = []
+    """For each camera and cell: column, row, the disparity along both, and 0 before or 1 after."""
+
+    def judge(self, verdict: StageVerdict) -> None:
+        """Take a verdict in place of its stage's earlier one."""
+        by_stage = {each.stage: each for each in (*self.verdicts, verdict)}
+        self.verdicts = [by_stage[stage] for stage in STAGES if stage in by_stage]
+
+    def reopen(self, stage: str) -> None:
+        """Forget the verdicts and the figures of a stage, and of those after it."""
+        earlier = list(STAGES)[: list(STAGES).index(stage)]
+        self.verdicts = [each for each in self.verdicts if each.stage in earlier]
+        self.figures = {k: v for k, v in self.figures.items() if _STAGE_OF.get(k) in earlier}
 
 
 def read_state(folder: Path) -> RunState | None:

@@ -1,14 +1,14 @@
 """The steps of a run, and what each says of its outcome."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, TypeVar
 
+from tomogui.batch.series import Outcome
 from tomogui.core.findings import Finding, HasFindings, gravest_first
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.experiment.loading import Experiment
-from tomogui.experiment.memory import Record
 
 T = TypeVar("T")
 
@@ -50,8 +50,15 @@ class ProcessStep(Step):
     """What cannot wait for the verdict."""
     experiment: Experiment | None = None
     """The self-calibrated experiment with its fitted box, once it is there."""
-    records: Mapping[str, Record] | None = None
-    """All that the run has written so far, as a project remembers it."""
+    outcome: Outcome | None = None
+    """What became of a frame or a field."""
+    recording: str = ""
+    """Its name, in a campaign."""
+
+    @property
+    def is_news(self) -> bool:
+        """Whether the run's verdicts or records have just changed on disk."""
+        return "stage" in self.metrics or "recording" in self.metrics
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The figures of a folder of frames, read back as the batch that wrote them gave them."""
+"""The figures of a folder of results, read back as the batch that wrote them gave them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +12,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Job, Step
 from tomogui.formats.frame_file import read_summary
 from tomogui.formats.tracked_frames import read_track_numbers
+from tomogui.formats.velocity_file import read_velocity_summary
 
 
 def track_counts(before: Array, now: Array) -> Mapping[str, int]:
@@ -37,4 +38,17 @@ def reading_outcomes(folder: Path) -> Job[list[Outcome]]:
             is_end_of_pair = summary.settings.get("double_frame") and number % 2
             before = {} if is_end_of_pair else {number: tracks}
         outcomes.append(Outcome(number, "kept", quality, summary.findings))
+    return outcomes
+
+
+def reading_field_outcomes(folder: Path) -> Job[list[Outcome]]:
+    """Return the outcome of each velocity file."""
+    files, outcomes = result_files(folder, "velocity", quickly=True), list[Outcome]()
+    for number, path in files.items():
+        yield Step("Reading the fields", len(outcomes), len(files))
+        try:
+            summary = read_velocity_summary(path)
+            outcomes.append(Outcome(number, "kept", summary.quality, summary.findings))
+        except TomoguiError as error:
+            outcomes.append(Outcome(number, "failed", failure=error.finding))
     return outcomes

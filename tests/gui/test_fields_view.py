@@ -1,12 +1,10 @@
-import shlex
-
 import numpy as np
 import pytest
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QApplication
 
 import tomogui
 from tests.velocity.flows import particle_frames, write_frames
+from tests.workflows.test_import_tracks import write_table
 from tomogui.gui.velocity.slice_view import arrow_segments
 
 
@@ -16,17 +14,21 @@ def frames(tmp_path):
 
 
 @pytest.fixture
-def page(open_page, user, frames):
-    page = open_page("velocity")
-    user.type(page.source, frames)
+def page(open_page, user, answers, frames):
+    page = open_page("process")
     user.type(page.dt, "0,5")
+    user.click(page.stages.buttons["particles"])
+    answers.append(frames)
+    user.click(page.other_frames)
+    user.click(page.stages.buttons["flow"])
     user.settle()
+    page.view = page.views["flow"].sequence
     return page
 
 
 @pytest.fixture
 def measured(page, user):
-    user.click(page.bar.run_button)
+    user.click(page.run_buttons["flow"])
     user.settle()
     return page
 
@@ -34,7 +36,7 @@ def measured(page, user):
 def test_fields_are_measured_and_stepped_through(measured, user, frames):
     view, image = measured.view, measured.view.slice.image
     assert "3 written" in measured.bar.notice.text() and "% valid" in view.checks.text()
-    assert list(measured.outcomes.plots[0].series[0].x) == [0, 1, 2]
+    assert list(measured.views["flow"].outcomes.plots[0].series[0].x) == [0, 1, 2]
     user.choose(view.slice.quantity, "Velocity v")
     user.settle()
     levels = image.bar.levels()
@@ -67,34 +69,21 @@ def test_a_field_and_all_fields_are_exported(measured, user, answers, qtbot, tmp
 
 
 def test_other_settings_replace_fields_only_when_allowed(measured, user, answers, frames):
-    user.type(measured.dt, 2)
+    measured.document.set("dt", 2)
     for answer, dt in (("Cancel", 0.5), ("Replace", 2)):
         answers.append(answer)
-        user.click(measured.bar.run_button)
+        user.click(measured.run_buttons["flow"])
+        user.settle()
         user.settle()
         assert "dt was 0.5" in answers.asked[-1]
         assert tomogui.load_velocity(frames / "velocity/velocity_000002.h5").settings["dt"] == dt
         assert measured.view.slice.field.settings["dt"] == dt
 
 
-def test_a_preview_writes_nothing_and_the_command_repeats_it(page, user, frames, command):
-    user.type(page.form.editor("spacing"), 20)
-    user.type(page.frames, "2:4")
-    user.choose(page.sequence, "double-frame")
-    user.click(page.preview)
-    user.settle()
-    assert not (frames / "velocity").exists()
-    user.click(page.copy)
-    assert command(*shlex.split(QApplication.clipboard().text())[1:]).code == 0
-    written = tomogui.load_velocity(frames / "velocity/velocity_000001.h5")
-    assert np.array_equal(written.u, page.view.slice.field.u, equal_nan=True)
-
-
-def test_a_file_opens_among_its_sequence(open_page, user, frames, tmp_path):
+def test_a_file_opens_among_its_sequence(page, window, user, frames, tmp_path):
     tomogui.velocity_batch(frames, tmp_path / "v", 1.0)
     tomogui.save_velocity(tomogui.velocity_statistics(tmp_path / "v"), tmp_path / "mean.h5")
-    page = open_page("velocity")
-    page.open_result(tmp_path / "v/velocity_000002.h5")
+    window.open(tmp_path / "v/velocity_000002.h5")
     user.settle()
     assert (page.view.player.position.text(), len(page.view.files)) == ("Pair 2", 3)
     page.open_result(tmp_path / "mean.h5")
@@ -102,17 +91,20 @@ def test_a_file_opens_among_its_sequence(open_page, user, frames, tmp_path):
     assert "3 fields" in page.view.checks.text()
 
 
-def test_what_is_missing_is_said(page, user, tmp_path):
-    for field, text, said in (
-        (page.dt, "", "dt: "),
-        (page.source, tmp_path, "holds no frame"),
-        (page.source, "", "Run a batch"),
-    ):
-        user.type(field, text)
-        user.click(page.bar.run_button)
+def test_an_opened_table_is_imported_and_smoothed_again(window, user, tmp_path):
+    window.open(write_table(tmp_path / "tracks.csv"))
+    user.settle()
+    importer, document = window.pages["process"].views["particles"].importer, window.document
+    user.click(importer.bars[0].run_button)
+    user.settle()
+    assert "has no times" in importer.bars[0].notice.text()
+    user.type(importer.importing.editor("dt"), "2 ms")
+    user.type(importer.smoothing.editor("strength"), 3)
+    for bar, name in zip(importer.bars, ("tracks_frames", "tracks_frames_smoothed"), strict=True):
+        user.click(bar.run_button)
         user.settle()
-        assert said in page.bar.notice.text()
-    assert page.view.slice.image.is_empty and not page.view.export.isEnabled()
+        assert document.results_folder == tmp_path / name
+        assert tomogui.load_tracks(document.results_folder).time.max() == pytest.approx(0.014)
 
 
 def test_arrows_point_along_their_vectors():

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-from PySide6.QtCore import Signal
-
 from tomogui.batch.quality_plot import verdict_on_batch
 from tomogui.batch.series import OUTDATED, FindingStep, Report, RunSettings
 from tomogui.core.errors import TomoguiError
@@ -12,21 +10,16 @@ from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.form import SettingsForm
 from tomogui.gui.kit.run_bar import RunBar
 from tomogui.gui.kit.task import Work
-from tomogui.gui.kit.widgets import Level
 
-FRAMES_TIP = "A:B means frames A to B−1, counted from 0. Leave it empty for all."
+Prepare = Callable[[RunSettings], Work | None]
 
 
 class BatchBar(RunBar):
     """Runs the batch that `prepare` returns. Put `form`, for workers and scheduler, on the page."""
 
-    batch_started = Signal()
-    batch_finished = Signal(object)
-    """The `Report`."""
-
-    def __init__(self, text: str, prepare: Callable[[RunSettings], Work | None]) -> None:
-        super().__init__(text, self._batch)
-        self._prepare_batch = prepare
+    def __init__(self, text: str, prepare: Prepare) -> None:
+        super().__init__(text, lambda: self._batch(prepare))
+        self._latest = prepare
         self.form = SettingsForm(RunSettings, exclude=["overwrite"])
         self.form.editor("scheduler").setPlaceholderText("none: this computer")
         self.task.stepped.connect(self._tell_warning)
@@ -37,11 +30,13 @@ class BatchBar(RunBar):
         """Return the form's settings as options of a command."""
         return [word for name, value in self.form.values().items() for word in (f"--{name}", value)]
 
-    def _batch(self, overwrite: bool = False) -> Work | None:
-        work = self._prepare_batch(self.form.settings(overwrite=overwrite))
-        if work is not None:
-            self.batch_started.emit()
-        return work
+    def start(self, prepare: Prepare) -> None:
+        """Run another batch under this bar, for a second button."""
+        self.run_with(lambda: self._batch(prepare))
+
+    def _batch(self, prepare: Prepare, overwrite: bool = False) -> Work | None:
+        self._latest = prepare
+        return prepare(self.form.settings(overwrite=overwrite))
 
     def _tell_warning(self, step: Step) -> None:
         if isinstance(step, FindingStep) and step.finding:
@@ -52,20 +47,16 @@ class BatchBar(RunBar):
             advice = " Mend the cause and run again; what is finished is kept."
             text = f"{outcome.summary()}.{advice * bool(outcome.failed)}"
             text = f"{text} {verdict_on_batch(outcome)}".strip()
-            level: Level = (
-                "warning"
-                if outcome.failed
-                or outcome.warnings
-                or any(each.warnings for each in outcome.outcomes)
-                else "success"
+            parts = (outcome, *outcome.outcomes)
+            is_good = not (outcome.failed or any(each.warnings for each in parts))
+            self.notice.say(
+                "\n".join([text, *outcome.warnings]), "success" if is_good else "warning"
             )
-            self.notice.say("\n".join([text, *outcome.warnings]), level)
-            self.batch_finished.emit(outcome)
 
     def _offer_to_replace(self, error: TomoguiError) -> None:
         if error.finding.kind == OUTDATED:
             change = error.finding.figures["cause"]
             self.notice.say(f"{change} Choose another output folder.", "warning")
-            question = f"{change}\n\nReplace all results in this range that are out of date?"
+            question = f"{change}\n\nReplace all results that are out of date?"
             if dialogs.ask(self, question, ["Replace", "Cancel"]) == "Replace":
-                self.run_with(lambda: self._batch(overwrite=True))
+                self.run_with(lambda: self._batch(self._latest, overwrite=True))

@@ -1,1 +1,0 @@
-"""The Batch page, and the parts that every page with a batch shares."""
