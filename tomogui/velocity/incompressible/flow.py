@@ -227,7 +227,7 @@ def _with_pressure(flow: Flow, pressure: Pressure, domain: Domain) -> Job[tuple[
     flow = replace(
         flow,
         pressure=values - levels[regions],
-        pressure_errors=TUNING.stated_share * np.sqrt(variances),
+        pressure_errors=TUNING.stated_pressure_share * np.sqrt(variances),
         findings=flow.findings + (SEPARATE(count=notable),) * (notable > 1),
     )
     return flow, replace(pressure, levels=levels)

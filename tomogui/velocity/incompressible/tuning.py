@@ -15,7 +15,7 @@ class Tuning:
     """For a patch of velocity without a good forecast. The cost goes as the cube."""
     context: int = 40
     """The vectors for which any other patch is solved."""
-    wall_context: int = 56
+    wall_context: int = 90
     """The same for a pressure among solids, whose sources take vectors to settle."""
     overlap: float = 0.5
     """How far a patch reaches beyond its tile."""
@@ -46,11 +46,12 @@ class Tuning:
     """Of potential flow beneath a convex wall, at most, for each patch."""
     source_depth: float = 1.2
     """Or less, in a body that is too small for it."""
-    source_variance: float = 60.0
+    source_variance: float = 150.0
     """Of a source's speed at a wall whose radius is one mean distance, over the constant's."""
     pressure_draws: int = 5
     """Of noise, from which the pressure's uncertainty is taken."""
     stated_share: float = 0.7
+    stated_pressure_share: float = 0.8
     """Of the computed standard deviations of velocity and pressure: then about 95% of the errors
     lie within two. They come from fewer vectors than the field does, and before blending."""
     compressible_gain: float = 1.25
