@@ -37,11 +37,12 @@ def run(work: Path, quick: bool, parts: tuple[str, ...] = PARTS) -> None:
             (row for options in scenes for row in _from_images(work, options, middle)),
         )
     if "tables" in parts:
+        seeds = scenes if quick else ["--seed 7", "--seed 8"]
         kinds = ["wall"] if quick else ["campaign", "hall", "jet", "wall", "cylinder"]
         print_table(
             "Fields from true tracks with noise, by `import-tracks`, at spacing 4",
             ["Scene", "Options", "Scores", "Within 2σ", "Pressure within 2σ"],
-            (_from_table(work, kind, options, middle) for kind in kinds for options in scenes),
+            (_from_table(work, kind, options, middle) for kind in kinds for options in seeds),
         )
     if "speed" in parts:
         print_table(

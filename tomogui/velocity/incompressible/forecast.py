@@ -71,7 +71,7 @@ def weighted_sum(splines: list[Spline], weights: Doubles) -> list[Spline]:
 
 @kernel
 def _prefilter(lines: Floats) -> None:
-    """Turn values into coefficients along the middle axis (Unser, Aldroubi and Eden 1993)."""
+    """Turn values into coefficients along the middle axis, by a recursion each way."""
     pole, count = f32(np.sqrt(3.0) - 2), lines.shape[1]
     for block in lines:
         for j in range(block.shape[1]):

@@ -51,7 +51,7 @@ class Tuning:
     pressure_draws: int = 5
     """Of noise, from which the pressure's uncertainty is taken."""
     stated_share: float = 0.7
-    stated_pressure_share: float = 0.8
+    stated_pressure_share: float = 0.74
     """Of the computed standard deviations of velocity and pressure: then about 95% of the errors
     lie within two. They come from fewer vectors than the field does, and before blending."""
     compressible_gain: float = 1.25
