@@ -9,14 +9,14 @@ from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.blas import one_blas_thread
 from tomogui.core.grid import Grid
-from tomogui.core.jobs import Job, relayed
+from tomogui.core.jobs import Job
 from tomogui.frame_solvers.base import FrameInput
 from tomogui.image_model import fields
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spline import normalised, spot_image
 from tomogui.image_model.spots import SpotModel, combined, polynomial_terms
 from tomogui.images.view import View
-from tomogui.particles.recording import learn_optics, start_schedule
+from tomogui.particles.recording import start_schedule
 from tomogui.particles.tuning import TUNING
 from tomogui.projection.sensors import SensorOperator
 from tomogui.projection.settings import ModelSettings
@@ -60,17 +60,13 @@ class GridModel:
         return pruned_operator(*scene, column_bytes, Extent(self.margins, slab), spots)
 
 
-def learnt_model(frame: FrameInput, settings: ModelSettings) -> Job[GridModel]:
-    """Return the model with the recording's optics, or else with those of this frame."""
-    cameras, views, grid, optics = frame.cameras, frame.views, frame.grid, frame.optics
-    if optics:
-        with one_blas_thread():
-            schedule = start_schedule(cameras, views, grid, optics)
-            schedule.align()
-        optics = schedule.fit.optics
-    else:
-        optics = yield from relayed(learn_optics(cameras, [views], grid), within=one_blas_thread)
-    assert optics
+def learnt_model(frame: FrameInput, settings: ModelSettings) -> GridModel:
+    """Return the model with the frame's optics, moved as its cameras have shaken."""
+    cameras, views, grid, _ = frame
+    with one_blas_thread():
+        schedule = start_schedule(*frame)
+        schedule.align()
+    optics = schedule.fit.optics
     displaced = [_Displaced(own, optics, number) for number, own in enumerate(cameras)]
     gains = np.maximum(optics.gains[0], 0.02).tolist()
     views = [replace(view, gain=gain) for view, gain in zip(views, gains, strict=True)]

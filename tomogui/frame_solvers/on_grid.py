@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Flags, Floats
+from tomogui.core.blas import one_blas_thread
 from tomogui.core.findings import Finding, FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step, relayed
 from tomogui.core.volume import SparseVolume
 from tomogui.frame_solvers.base import FrameInput, Solution
 from tomogui.frame_solvers.grid_model import GridModel, learnt_model
+from tomogui.frame_solvers.judging import JudgedPeaks, judge_peaks
 from tomogui.image_model.model import Optics
 from tomogui.particles.peaks import peaks_of
+from tomogui.particles.recording import learn_optics
 from tomogui.projection.models import MODELS
 from tomogui.projection.sensors import SensorOperator
 from tomogui.projection.settings import ModelSettings
@@ -32,7 +35,9 @@ from tomogui.solvers.vectors import dot
 _BYTES_PER_PIXEL = 60
 _SPARSE_SHARE = 0.003  # of the nodes survive pruning in a sparse image; 0.03 at 0.05 ppp
 _QUICKLY_PRUNED = 2**24  # voxels
+_FAINTEST_CANDIDATE = 0.05  # of a typical particle
 _GRID_ERROR = 0.1  # the share of a spot that positions on the grid cannot draw
+_STRAY_LIGHT = 0.045  # of a peak: that error in the dark pixels beside a spot
 
 _DIVERGED = FindingKind(
     "diverged",
@@ -46,7 +51,7 @@ _PRUNED_TOO_MUCH = FindingKind(
 )
 
 
-class Columns(NamedTuple):
+class KeptColumns(NamedTuple):
     """The columns that pruning has kept."""
 
     operator: SensorOperator
@@ -67,6 +72,7 @@ class GridSolver:
         self._frame, self._views, self._grid = frame, frame.views, frame.grid
         self._model, self._solver, self._learns = model, solver, learns
         self._optics: Optics | None = None
+        self._judged: JudgedPeaks | None = None
         self._run: Run | None = None
         self._reached_share = 1.0
         self.stopped = ""
@@ -86,11 +92,16 @@ class GridSolver:
 
     def run(self, iterations: int | None = None) -> Job[None]:
         """Do up to that many more iterations. Each gives a step with metrics."""
-        self.stopped = ""
+        self.stopped, self._judged = "", None
         if self._run is None:
             self._run = Run(self._solver, (yield from self._pose()))
         job = self._run.iterate(self._solver.iterations if iterations is None else iterations)
-        self.stopped = yield from relayed(job, self._over_all_pixels)
+        stopped = yield from relayed(job, self._over_all_pixels)
+        if self._optics and stopped != "diverged" and not self._solver.fit_off_grid:
+            peaks = peaks_of(self._with_margins(), _FAINTEST_CANDIDATE)
+            judging = judge_peaks(self._frame, peaks)
+            self._judged = yield from relayed(judging, lambda _: Step("Judging"), one_blas_thread)
+        self.stopped = stopped
 
     def volume(self) -> SparseVolume:
         """Return the estimate, in counts per view. Call it after a step with metrics, or a run."""
@@ -104,6 +115,16 @@ class GridSolver:
 
     def solution(self) -> Solution:
         """Return the volume, and its peaks as the particles."""
+        if judged := self._judged:
+            return Solution(
+                judged.particles,
+                self.volume(),
+                self.reprojected(),
+                self.measured,
+                self.findings + judged.findings,
+                ghost_share=judged.ghost_share,
+                missed_share=judged.missed_share,
+            )
         whole = self._with_margins()
         # Peaks are costly on a large support, so a snapshot takes the brightest points alone.
         particles = peaks_of(whole if self.stopped else _brightest(whole))
@@ -131,16 +152,21 @@ class GridSolver:
         assert isinstance(run.estimate.operator, SensorOperator)
         return run.estimate.operator.lit_points(run.estimate.x)
 
-    def _columns(self, model: GridModel) -> Job[Columns]:
+    def _columns(self, model: GridModel) -> Job[KeptColumns]:
         operator = yield from model.operator(column_bytes(self._model, self._solver))
-        return Columns(operator, operator.reached_rows(), operator.shape[1])
+        return KeptColumns(operator, operator.reached_rows(), operator.shape[1])
 
     def _pose(self) -> Job[Problem]:
         model = GridModel(self._frame.cameras, self._views, self._grid, self._model)
         if isinstance(self._solver, Admm | AdmmL1) and self._grid.count > _QUICKLY_PRUNED:
             yield from self._try_factor(model)
         if self._learns:
-            model = yield from learnt_model(self._frame, self._model)
+            frame = self._frame
+            if frame.optics is None:
+                learning = learn_optics(frame.cameras, [frame.views], frame.grid)
+                optics = yield from relayed(learning, within=one_blas_thread)
+                self._frame = frame._replace(optics=optics)
+            model = learnt_model(self._frame, self._model)
         views, optics = model.views, model.optics
         operator, reached, count, shared = yield from self._columns(model)
         self._optics = optics
@@ -159,7 +185,9 @@ class GridSolver:
         self.measured = {"positions": count, "pixels": sum(counts)}
         noise = math.sqrt(variance / max(sum(counts), 1)) / unit
         misfit, shot_noise = variance / unit**2, optics.shot_noise / unit if optics else 0.0
+        variances = None
         if optics:
+            variances = _relative_variances(pixels, reached, noise, shot_noise, optics.model_error)
             misfit += shot_noise * max(float(pixels.sum(dtype=float)), 0)
             misfit += (optics.model_error**2 + _GRID_ERROR**2) * dot(pixels, pixels)
         return Problem(
@@ -172,6 +200,7 @@ class GridSolver:
             sparse=True,
             lines_of_sight=partial(lines_of_sight, operator, views, unit),
             floor=noise**2 / shot_noise if shot_noise else 0.0,
+            variances=variances,
             shared_unknowns=shared,
             shared_columns=count if shared else 0,
         )
@@ -207,6 +236,15 @@ def estimate_memory(
     rows = STORED_ROW_BYTES if isinstance(solver, Art | Mart) else 0
     pixels = sum(width * height for width, height in sizes)
     return columns * column_bytes(model, solver) + pixels * _BYTES_PER_PIXEL + rows
+
+
+def _relative_variances(
+    pixels: Floats, reached: Flags, noise: float, shot_noise: float, model_error: float
+) -> Floats:
+    """Return `auto`'s law of the variance at each pixel's light, over its mean. A peak is 1."""
+    light, error = np.maximum(pixels, 0), model_error**2 + _GRID_ERROR**2
+    variances = noise**2 + _STRAY_LIGHT**2 + light * (shot_noise + error * light)
+    return np.asarray(variances / (variances[reached].mean() if reached.any() else 1), np.float32)
 
 
 def _brightest(volume: SparseVolume, most: int = 300_000) -> SparseVolume:

@@ -14,9 +14,10 @@ from tomogui.core.arrays import Array, Floats
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.frame_solvers.base import FrameInput, Solution, Workers
 from tomogui.frame_solvers.grid_model import GridModel
-from tomogui.frame_solvers.on_grid import Columns, GridSolver, column_bytes
+from tomogui.frame_solvers.on_grid import GridSolver, KeptColumns, column_bytes
 from tomogui.projection.lattice import Lattice
 from tomogui.projection.models import build_operator
+from tomogui.projection.sensors import SensorOperator
 from tomogui.projection.settings import ModelSettings
 from tomogui.projection.support import even_slabs
 from tomogui.solvers.admm import ConjugateGradient
@@ -46,7 +47,7 @@ class SplitVolumeSolver(GridSolver):
             self.measured["bytes_per_iteration"] = self._slabs.traffic / max(self._run.iteration, 1)
         return super().solution()
 
-    def _columns(self, model: GridModel) -> Job[Columns]:
+    def _columns(self, model: GridModel) -> Job[KeptColumns]:
         scene = model.cameras, model.views, model.grid, model.settings
         slabs = even_slabs(*scene, model.margins, len(self._workers))
         size = column_bytes(self._model, self._solver)
@@ -62,7 +63,7 @@ class SplitVolumeSolver(GridSolver):
         self._slabs = shared = _Slabs(self._workers, len(slabs), operator.shape[0])
         reached = np.zeros(operator.shape[0], bool)
         reached[np.concatenate(shared.rows)] = True
-        return Columns(operator, reached, sum(shared.counts), shared)
+        return KeptColumns(operator, reached, sum(shared.counts), shared)
 
     def _lit_points(self, run: Run) -> tuple[Floats, Floats]:
         if self._slabs is None or self.stopped == "diverged":
@@ -99,6 +100,12 @@ class _Slabs:
         images, sums = zip(*self.ask("advance", prox), strict=True)
         return self._summed(images), np.sum(sums, axis=0)
 
+    def count_faded(self, patience: int) -> Array:
+        return np.asarray(np.sum(self.ask("count_faded", patience), axis=0))
+
+    def drop_faded(self, patience: int) -> Array:
+        return self._summed(self.ask("drop_faded", patience))
+
     def _parts(self, image: Array) -> list[tuple[Array]]:
         parts = [(image.take(rows),) for rows in self.rows]
         self.traffic += sum(part.nbytes for (part,) in parts)
@@ -116,15 +123,16 @@ class _Slab(LocalUnknowns):
     """A worker's unknowns. Its vectors of pixels hold only those that it lights."""
 
     def __init__(self, model: GridModel, column_bytes: int, slab: tuple[int, int]) -> None:
-        self._sensors = finish(model.operator(column_bytes, slab))
-        self._rows = np.flatnonzero(self._sensors.reached_rows()).astype(np.int32)
-        super().__init__(self._sensors, np.dtype(np.float32))
+        sensors = finish(model.operator(column_bytes, slab))
+        self._rows = np.flatnonzero(sensors.reached_rows()).astype(np.int32)
+        super().__init__(sensors, np.dtype(np.float32))
 
     def layout(self) -> tuple[int, Array]:
         return len(self.z1), self._rows
 
     def lit_points(self) -> tuple[Floats, Floats]:
-        return self._sensors.lit_points(self.z1)
+        assert isinstance(self.operator, SensorOperator)
+        return self.operator.lit_points(self.z1)
 
     def gram(self, image: Array) -> Array:
         return super().gram(self._whole(image)).take(self._rows)
@@ -136,7 +144,10 @@ class _Slab(LocalUnknowns):
         image, sums = super().advance(prox)
         return image.take(self._rows), sums
 
+    def drop_faded(self, patience: int) -> Array:
+        return super().drop_faded(patience).take(self._rows)
+
     def _whole(self, part: Array) -> Floats:
-        image = np.zeros(self._sensors.shape[0], np.float32)
+        image = np.zeros(self.operator.shape[0], np.float32)
         image[self._rows] = part
         return image

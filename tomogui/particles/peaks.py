@@ -11,16 +11,17 @@ _FAINTEST_POINT = 0.003
 _FAINTEST_PEAK = 0.2
 
 
-def peaks_of(volume: SparseVolume) -> Doubles:
+def peaks_of(volume: SparseVolume, faintest: float = _FAINTEST_PEAK) -> Doubles:
     """Return the (N, 4) particles of a volume: x, y, z in mm, and intensity.
 
     Each point climbs to its peak, and a particle is the centroid of all that reach the same one.
+    `faintest` is a share of a typical particle.
     """
     bright = volume.values > _FAINTEST_POINT * typical_value(volume.values)
     positions, values = volume.positions[bright], volume.values[bright]
     roots = roots_of(brightest_neighbours(positions, values, _PEAK_RADIUS))
     centres, sums = centroids(positions, values, roots)
-    kept = sums > _FAINTEST_PEAK * typical_value(sums)
+    kept = sums > faintest * typical_value(sums)
     return np.column_stack([volume.grid.to_world(centres[kept]), sums[kept]])
 
 

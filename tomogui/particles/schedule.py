@@ -91,6 +91,20 @@ class Schedule:
         yield from self._compete()
         yield from self.polish()
 
+    def select(self, particles: Doubles) -> Job[Array]:
+        """Let (N, 4) particles compete for the light with their places held; return who is left."""
+        self.align()
+        fit, self.passes = self.fit, 2
+        fit.rows, fit.is_free = self._rows_of(particles, labelled=True), True
+        positions = fit.rows.positions.copy()
+        for index in range(TUNING.steps):
+            weights = self.weights(min(1.5 * index / TUNING.steps, 1))
+            fit.step(rising_momentum(index), weights, TUNING.sharpness, index % 6 == 5)
+            fit.rows = fit.rows.changed(slice(3), positions)
+            yield Step("Selecting")
+        fit.rows = fit.rows[fit.rows.light > TUNING.faintest / 2]
+        return np.sort(fit.rows.labels)
+
     def redraw(self, particles: Doubles) -> None:
         """Fit the light of (N, 4) finished particles in each camera, with their places held."""
         fit = self.fit
@@ -265,10 +279,12 @@ class Schedule:
             fit.rows = fit.rows.changed(SIZE, sizes - np.median(sizes[chosen]))
         fit.optics, self.spot_change = learning.with_spots(fit, self.learners)
 
-    def _rows_of(self, particles: Doubles) -> ParticleRows:
+    def _rows_of(self, particles: Doubles, labelled: bool = False) -> ParticleRows:
         positions = self.fit.optics.grid.to_voxels(particles[:, :3])
         rows = ParticleRows.at(positions, particles[:, 3] / self.fit.images.unit, len(self.views))
-        return self.fit.rows.joined(rows)
+        return self.fit.rows.joined(
+            replace(rows, labels=np.arange(len(rows))) if labelled else rows
+        )
 
     def _misfit(self) -> float:
         return self._report("").metrics["residual"]

@@ -9,6 +9,7 @@ multipliers u1 and u2, one iteration is
     u1 += z1 − x;   u2 += z2 − A x
 
 and the estimate is z1. `admm-kl` has the Kullback–Leibler distance in place of the ball.
+Where the pixels' variances are known, c and the ball weigh each pixel by the inverse of its own.
 A name that starts with `a`, such as `az1`, holds A times that vector.
 Sources: Afonso, Bioucas-Dias and Figueiredo (2011); for tomographic PIV, Barbu and Herzet (2016).
 """
@@ -38,6 +39,11 @@ With g = z2 + u2 − A(z1 + u1), the x-step is x = z1 + u1 + d.
 # units of this share of a bright value of the first x.
 _SQUARED_COLUMN_NORM = 0.4
 _SHRINK = 0.5
+_PATIENCE = 2
+# On c where positions are dropped. A stiffer start swings, and takes true positions to zero.
+_SOFTENING = 0.25
+_WORTH_DROPPING = 0.2  # of the columns, since conjugate gradients then start anew
+_CG_STEPS, _CG_STEPS_WITH_FADING = 5, 2
 
 
 class _AdmmFamily(Solver):
@@ -64,6 +70,13 @@ class _AdmmFamily(Solver):
         lt=2,
     )
 
+    def _variances(self, problem: Problem) -> Array | None:
+        """Return the pixels' relative variances, by which their penalties are divided."""
+        return None
+
+    def _patience(self, problem: Problem) -> int:
+        return 0
+
     def _regulariser(self) -> tuple[float, bool]:
         """Return the weight of ‖x‖₁, and whether x must not be negative."""
         return 0.0, True
@@ -78,11 +91,12 @@ class _AdmmFamily(Solver):
 
     def iterate(self, problem: Problem) -> Iterates:
         """Yield z1 after each round of the x-step, the two proximal steps and the dual step."""
-        operator, y, alpha = problem.operator, problem.pixels, self.relaxation
-        own = LocalUnknowns(operator, y.dtype)
+        y, alpha = problem.pixels, self.relaxation
+        own = LocalUnknowns(problem.operator, y.dtype)
         unknowns, data = problem.shared_unknowns or own, self._data_term(problem)
         column_norm = unknowns.squared_norm() / problem.columns or 1.0
-        weight = self.rho / 2 * _SQUARED_COLUMN_NORM / column_norm
+        patience = self._patience(problem)
+        weight = self.rho / 2 * _SQUARED_COLUMN_NORM / column_norm * (_SOFTENING if patience else 1)
         x_step = yield from self._x_step(problem, unknowns, weight)
         l1_weight, nonnegative = self._regulariser()
         # The images of z1, u1 and d follow them, which saves a product in each iteration.
@@ -103,7 +117,14 @@ class _AdmmFamily(Solver):
             u2 = data.move(point, az1)
             z2 = point + u2
             change = max(norm(z2 - before), norm(z2 - ax)) / norm(y)
-            yield Estimate(operator, own.z1, az1, max(change, math.sqrt(moved / max(size, 1e-300))))
+            change = max(change, math.sqrt(moved / max(size, 1e-300)))
+            yield Estimate(own.operator, own.z1, az1, change)
+            if patience:
+                faded, columns = unknowns.count_faded(patience).tolist()
+                if _WORTH_DROPPING * columns < faded < columns:
+                    au1 = unknowns.drop_faded(patience)
+                    ad[:] = 0
+                    x_step = yield from self._x_step(problem, unknowns, weight)
 
 
 class _WithinEpsilon(_AdmmFamily):
@@ -121,8 +142,10 @@ class _WithinEpsilon(_AdmmFamily):
 
     def _data_term(self, problem: Problem) -> DataTerm:
         if self.epsilon is not None:
-            return Ball(problem, self.epsilon / problem.pixel_unit)
-        return Ball(problem, None if self.misfit is None else self.misfit * norm(problem.pixels))
+            return Ball(problem, self.epsilon / problem.pixel_unit, None)
+        if self.misfit is not None:
+            return Ball(problem, self.misfit * norm(problem.pixels), None)
+        return Ball(problem, None, self._variances(problem))
 
 
 class _Exact(_WithinEpsilon):
@@ -144,14 +167,29 @@ class _Exact(_WithinEpsilon):
 class ConjugateGradient(_AdmmFamily):
     """The solvers that need nothing of A but products, so that workers can share its columns."""
 
-    cg_steps: int = setting(
-        5,
-        "Conjugate-gradient steps in each iteration. More come closer to the exact step.",
+    cg_steps: int | None = setting(
+        None,
+        "Conjugate-gradient steps in each iteration. More come closer to the exact step. By "
+        "default 5, or 2 where positions are dropped.",
         advanced=True,
         ge=1,
         le=1000,
         title="CG steps",
     )
+
+    patience: int | None = setting(
+        None,
+        "A position that has been zero for so many iterations is dropped, which makes later ones "
+        "faster. With 0 all are kept, as in the paper. By default only recordings drop any.",
+        advanced=True,
+        ge=0,
+        le=100,
+    )
+
+    def _patience(self, problem: Problem) -> int:
+        if self.patience is None:
+            return _PATIENCE * (problem.variances is not None)
+        return self.patience
 
     def _x_step(
         self, problem: Problem, unknowns: Unknowns, weight: float
@@ -161,35 +199,43 @@ class ConjugateGradient(_AdmmFamily):
         The part of x that no pixel sees is then exact at once, where conjugate gradients on x
         would find it last.
         """
-        operator, y = problem.operator, problem.pixels
+        y = problem.pixels
         if problem.magnitudes is None:
             diagonal = unknowns.gram(np.ones_like(y))
         else:
-            diagonal = operator.squared_row_norms()
-        scales = (diagonal > 0) / (diagonal + 1 / weight)
+            diagonal = problem.operator.squared_row_norms()
+        variances = self._variances(problem)
+        ridge = 1 / weight if variances is None else variances / np.float32(weight)
+        scales = (diagonal > 0) / (diagonal + ridge)
         negligible = float(np.finfo(y.dtype).eps) ** 2 * dot(y, scales * y)
         multipliers = np.zeros_like(y)
+        steps = self.cg_steps or (_CG_STEPS_WITH_FADING if self._patience(problem) else _CG_STEPS)
 
         def step(gap: Array, ad: Array) -> Iterator[None]:
-            residual = gap - ad - multipliers / weight
+            residual = gap - ad - multipliers * ridge
             direction, size = np.zeros_like(y), math.inf
-            for _ in range(self.cg_steps):
+            for _ in range(steps):
                 scaled = scales * residual
                 before, size = size, dot(residual, scaled)
                 if not size > negligible:
                     break
                 combine(size / before, direction, 1.0, scaled)
                 image = unknowns.gram(direction)
-                length = size / (dot(direction, direction) / weight + dot(direction, image))
+                damped = direction * ridge + image
+                length = size / dot(direction, damped)
                 combine(1.0, multipliers, length, direction)
                 combine(1.0, ad, length, image)
-                combine(1.0, image, 1 / weight, direction)
-                combine(1.0, residual, -length, image)
+                combine(1.0, residual, -length, damped)
                 yield None
             unknowns.take_step(multipliers)
 
         yield None
         return step
+
+
+class _Weighted(ConjugateGradient, _WithinEpsilon):
+    def _variances(self, problem: Problem) -> Array | None:
+        return problem.variances if self.epsilon is None and self.misfit is None else None
 
 
 class _Sparse(_AdmmFamily):
@@ -217,13 +263,13 @@ class AdmmL1(_Sparse, _Exact):
     name: Literal["admm-l1"] = setting("admm-l1", "The solver.", title="Solver")
 
 
-class AdmmCg(ConjugateGradient, _WithinEpsilon):
+class AdmmCg(_Weighted):
     """ADMM+ for any size: a few conjugate-gradient steps stand in for the exact step."""
 
     name: Literal["admm-cg"] = setting("admm-cg", "The solver.", title="Solver")
 
 
-class AdmmCgL1(_Sparse, ConjugateGradient, _WithinEpsilon):
+class AdmmCgL1(_Sparse, _Weighted):
     """ADMM with ℓ1 for any size: a few conjugate-gradient steps stand in for the exact step."""
 
     name: Literal["admm-cg-l1"] = setting("admm-cg-l1", "The solver.", title="Solver")

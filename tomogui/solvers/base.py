@@ -53,6 +53,8 @@ class Problem:
     """Gives the geometric mean over the cameras of each position's pixels, if there are cameras."""
     floor: float = 0.0
     """The light whose shot noise equals the dark noise, if that is known."""
+    variances: Array | None = None
+    """Each pixel's variance over their mean, if that is known."""
     shared_unknowns: Unknowns | None = None
     """ADMM's, if other processes hold them. `operator` then has no columns."""
     shared_columns: int = 0

@@ -24,7 +24,9 @@ class DataTerm(Protocol):
 class Ball:
     """‖y − A x‖ ≤ ε. Without a `radius`, ε follows the noise."""
 
-    def __init__(self, problem: Problem, radius: float | None) -> None:
+    def __init__(self, problem: Problem, radius: float | None, variances: Array | None) -> None:
+        """With `variances`, each pixel counts in its own standard deviations."""
+        self._scales = None if variances is None else 1 / np.sqrt(variances)
         self._problem, self._radius, self._least_misfit = problem, radius, math.inf
 
     def move(self, point: Array, projected: Array) -> Array:
@@ -34,11 +36,16 @@ class Ball:
             radius = problem.misfit
             # With an ε far below what any x reaches, u2 would grow without bound.
             if point.any():
-                self._least_misfit = min(self._least_misfit, norm(problem.residual(projected)))
+                self._least_misfit = min(
+                    self._least_misfit, self._norm(problem.residual(projected))
+                )
                 radius = max(radius, _REACHABLE_SHARE * self._least_misfit)
         move = problem.residual(point)
-        move *= max(0.0, 1 - radius / max(norm(move), 1e-300))
+        move *= max(0.0, 1 - radius / max(self._norm(move), 1e-300))
         return move
+
+    def _norm(self, residual: Array) -> float:
+        return norm(residual if self._scales is None else residual * self._scales)
 
 
 class KullbackLeibler:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tomogui.core.arrays import Array
+from tomogui.core.arrays import Array, Flags
 from tomogui.core.jit import kernel
 from tomogui.projection.operator import Operator
 from tomogui.solvers.vectors import dot
@@ -45,6 +45,12 @@ class Unknowns(Protocol):
     def advance(self, prox: Prox) -> tuple[Array, Array]:
         """Update z1 and u1. Return A z1; and the squared norms of their change, and of z1."""
 
+    def count_faded(self, patience: int) -> Array:
+        """Count the columns whose z1 has been zero for so many iterations, and all columns."""
+
+    def drop_faded(self, patience: int) -> Array:
+        """Drop those columns, and return A u1 of the others."""
+
 
 class LocalUnknowns:
     """`Unknowns` in this process."""
@@ -52,6 +58,7 @@ class LocalUnknowns:
     def __init__(self, operator: Operator, dtype: np.dtype[np.floating]) -> None:
         self.operator = operator
         self.z1, self._u1, self.d = (np.zeros(operator.shape[1], dtype) for _ in range(3))
+        self._idle = np.zeros(operator.shape[1], np.uint8)
 
     def squared_norm(self) -> float:
         """Return Σ a_ij², from a sample of the columns, or from all if that gives zero."""
@@ -79,7 +86,24 @@ class LocalUnknowns:
     def advance(self, prox: Prox) -> tuple[Array, Array]:
         """Update z1 and u1. Return A z1; and the squared norms of their change, and of z1."""
         sums = _split_step(self.d, *prox, self.z1, self._u1)
+        self._idle += 1
+        self._idle *= self.z1 == 0
         return self.operator.forward(self.z1), np.array(sums)
+
+    def count_faded(self, patience: int) -> Array:
+        """Count the columns whose z1 has been zero for so many iterations, and all columns."""
+        return np.array([np.count_nonzero(self._faded(patience)), len(self.z1)])
+
+    def drop_faded(self, patience: int) -> Array:
+        """Drop those columns, and return A u1 of the others."""
+        keep = ~self._faded(patience)
+        self.d = self.d[:0].copy()
+        self.operator = self.operator.restricted(keep)
+        self.z1, self._u1, self._idle = self.z1[keep], self._u1[keep], self._idle[keep]
+        return self.operator.forward(self._u1)
+
+    def _faded(self, patience: int) -> Flags:
+        return np.asarray(self._idle >= patience)
 
 
 @kernel
