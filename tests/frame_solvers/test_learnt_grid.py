@@ -10,6 +10,7 @@ from tests.particles.scenes import GRID, scene, tilted, views_of
 from tomogui.core.jobs import finish
 from tomogui.frame_solvers.base import FrameInput
 from tomogui.frame_solvers.grid_model import GridModel, spot_tables
+from tomogui.frame_solvers.judging import judge_peaks
 from tomogui.frame_solvers.on_grid import GridSolver
 from tomogui.frame_solvers.split_volume import SplitVolumeSolver
 from tomogui.particles.recording import learn_optics
@@ -59,6 +60,31 @@ def test_the_learnt_optics_remove_ghosts(made, frame, name):
     (found, ghosts), (_, plain_ghosts) = shares(made, learnt), shares(made, plain)
     assert found > 0.95 and ghosts < plain_ghosts / 5
     assert GRID.contains(GRID.to_world(learnt.volume.positions)).all()
+    assert learnt.missed_share == pytest.approx(1 - found, abs=0.03)
+    assert learnt.ghost_share == pytest.approx(ghosts / (found + ghosts), abs=0.02)
+
+
+def test_judging_drops_false_peaks_moves_none_and_counts_the_missing(made, frame):
+    random = np.random.default_rng(0)
+    peaks = solved(GridSolver(frame, ModelSettings(), parse_solver({"name": "a-smart"}), True))
+    true = peaks.particles
+    false = np.c_[
+        GRID.to_world(random.uniform(2, np.subtract(GRID.size, 3), (200, 3))), true[:200, 3]
+    ]
+    judged = finish(judge_peaks(frame, np.vstack([true, false])))
+    is_true = (judged.particles[:, None] == true).all(axis=2).any(axis=1)
+    assert is_true.sum() > 0.97 * len(true) and (~is_true).sum() < 10
+    judged = finish(judge_peaks(frame, true[np.arange(len(true)) % 3 > 0]))
+    assert judged.missed_share == pytest.approx(1 / 3, abs=0.07) and judged.findings
+
+
+@pytest.mark.parametrize("name", ["admm-cg", "admm-kl"])
+def test_dropping_positions_loses_no_particles(made, frame, name):
+    kept, dropped = (
+        solved(GridSolver(frame, ModelSettings(), parse_solver({"name": name} | more), True))
+        for more in ({"patience": 0}, {})
+    )
+    assert shares(made, dropped)[0] > shares(made, kept)[0] - 0.01
 
 
 def test_a_column_is_the_learnt_spot_of_its_place(frame):

@@ -15,6 +15,7 @@ from tomogui.core.jobs import Job
 from tomogui.frame_solvers.base import FrameInput
 from tomogui.particles.neighbours import brightest_neighbours
 from tomogui.particles.recording import start_schedule
+from tomogui.particles.tuning import TUNING
 from tomogui.particles.verdict import MANY_GHOSTS, MANY_MISSED, judge
 
 _SAME_PARTICLE = 1.0  # voxels
