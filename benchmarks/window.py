@@ -102,7 +102,7 @@ class Driver:
             raise RuntimeError(bar.notice.text())
         return seconds
 
-    def turn(self, frames: Path | None, fields: Path | None, seconds: float) -> list[object]:
+    def turn(self, folder: Path, seconds: float) -> list[object]:
         """Drag the 3-D view around; return the scene, its rate, and the time to a still picture."""
         from PySide6.QtCore import QPoint, Qt
         from PySide6.QtTest import QTest
@@ -112,7 +112,7 @@ class Driver:
         page = self.window.pages["flow"]
         most, area = page.layers.editor("most_tracks"), page.view.area
         most.setText("50000")
-        page.show_results(frames, fields)
+        self.window.document.take_frames(folder)
         self.wait(lambda: self.is_idle() and not page.is_drawing())
         self.longest_stall, before, started = 0.0, area.pictures_drawn, time.perf_counter()
         QTest.mousePress(area, Qt.MouseButton.LeftButton, pos=QPoint(50, 200))
@@ -218,7 +218,7 @@ def write_flow(folder: Path, tracks: int, nodes: int) -> None:
 def measure_turning(driver: Driver, work: Path, quick: bool) -> None:
     """Print how quickly tracks and an iso-surface turn."""
     write_flow(work, *((2000, 32) if quick else (50_000, 128)))
-    folders = ((work / "frames", None), (None, work / "fields"))
+    folders = work / "frames", work / "fields"
     header = [
         "Scene",
         "Pixels",
@@ -227,7 +227,7 @@ def measure_turning(driver: Driver, work: Path, quick: bool) -> None:
         "Longest stall (ms)",
     ]
     print_table(
-        "Turning in 3-D", header, (driver.turn(*each, 1 if quick else 5) for each in folders)
+        "Turning in 3-D", header, (driver.turn(each, 1 if quick else 5) for each in folders)
     )
 
 
@@ -313,6 +313,7 @@ def measure_campaign(driver: Driver, work: Path, recordings: int, frames: int) -
     path, window = write_campaign(work, recordings, frames), driver.window
     document = window.document
     document.undo_stack.setClean()
+    driver.stall_of(list)  # Collects the garbage of writing the campaign.
 
     def step(key: str) -> Callable[[], object]:
         return lambda: window.show_page("process", lambda page: page.choose(key))

@@ -12,6 +12,7 @@ from PySide6.QtWidgets import QApplication
 import tomogui
 from tests.cameras.knocks import knocked_scene, true_disagreement
 from tests.campaigns import QUICK
+from tomogui.experiment.memory import memory_path
 from tomogui.gui.checkup import Checkup
 from tomogui.gui.kit import browser
 
@@ -243,6 +244,24 @@ def test_only_a_finished_run_without_warnings_has_a_tick(window, open_page, tmp_
         (tmp_path / f"{home}.results.json").write_text(json.dumps({"format": 1, "steps": steps}))
     open_page("process", scene)
     assert steps_of(window)["process"].state == state
+
+
+def test_a_project_of_release_0_2_gets_the_settings_of_its_run(open_page, user, tmp_path):
+    scene = tomogui.synthesize(tmp_path, size=(48, 40, 16), ppp=0.03, frames=2, shift=1)
+    tomogui.process(scene, tmp_path / "out", 1, density=998, **QUICK)
+    path = tmp_path / "out/processed.toml"
+    path.write_text(path.read_text().partition("[process]")[0])
+    stored = json.loads(memory_path(path).read_text())
+    for record in stored["steps"].values():
+        del record["source"], record["warnings"]
+        del record["made_from"]["steps"], record["made_from"]["fields"]
+    memory_path(path).write_text(json.dumps(stored))
+    page = open_page("process", path)
+    assert page.forms["fields"].settings().density == 998 and not page.document.is_dirty
+    assert "stale" not in stages_of(page).values()
+    user.click(page.bar.run_button)  # No question comes.
+    settle(page, user)
+    assert page.bar.status.text().startswith("Finished")
 
 
 def test_a_figure_s_error_can_be_closed_and_stays_with_its_project(open_page, user, answers):

@@ -24,7 +24,9 @@ def test_a_stored_campaign_opens_with_its_queue():
     slow, fast = (tomogui.load_experiment(STORED / f"campaign.toml#{n}") for n in ("slow", "fast"))
     assert (slow.settings.dt, fast.settings.dt) == (0.002, 0.0005)
     assert (fast.settings.process.density, fast.settings.process.pairs.spacing) == (998, 8)
-    assert slow.frame_files(0) == fast.frame_files(0)
+    assert (
+        slow.frame_files(0) == fast.frame_files(0) and fast.settings.process.out == "results/fast"
+    )
     runs = finish(summarising(read_toml(STORED / "campaign.toml", 1), STORED, STORED))
     assert [run.verdict for run in runs] == ["failed", "queued"]
 

@@ -142,7 +142,10 @@ def chosen_recording(tables: Tables, name: str, path: Path) -> Tables:
             f"{path}: recordings #{index + 1}: images: has {len(given)} entries, for {count} "
             "cameras. Give one for each."
         )
-    return recording_tables(tables, index)
+    own, process = recording_tables(tables, index), tables.get("process")
+    if names and isinstance(process, dict) and isinstance(process.get("out"), str):
+        own["process"] = process | {"out": f"{process['out']}/{names[index]}"}
+    return own
 
 
 def _without_images(camera: Tables) -> Tables:

@@ -19,7 +19,7 @@ from tomogui.formats.paths import resolve
 from tomogui.gui import drafts
 from tomogui.gui.campaign import CampaignOverview
 from tomogui.gui.drafts import Draft
-from tomogui.gui.kit.task import Task, wait_for
+from tomogui.gui.kit.task import Task, hurried, wait_for
 
 if TYPE_CHECKING:
     from tomogui.experiment.loading import Experiment
@@ -233,12 +233,14 @@ class Document(QObject):
         self.status_changed.emit()
 
     def take_frames(self, folder: Path, inputs: Fingerprint | None = None) -> None:
-        """Go on with frames that no run of this project wrote. They count as made from `inputs`."""
+        """Go on with frames or fields that no run of this project wrote, as made from `inputs`."""
         for step in (*FRAME_STEPS, "velocity", "process"):
             self.records.pop(step, None)
-        self.set_note("tracks", f"Frames in {folder.name}", inputs or {}, folder)
-        if (fields := folder / "velocity").is_dir():
-            self.set_note("velocity", f"Fields in {folder.name}", inputs or {}, fields)
+        has_fields = any(folder.glob("velocity_*.h5"))
+        if not has_fields or any(folder.glob("frame_*.h5")):
+            self.set_note("tracks", f"Frames in {folder.name}", inputs or {}, folder)
+        if (fields := folder if has_fields else folder / "velocity").is_dir():
+            self.set_note("velocity", f"Fields in {fields.name}", inputs or {}, fields)
 
     def start(self, experiment: "Experiment | None" = None, name: str = "Untitled") -> None:
         """Begin anew, blank or as an unsaved copy. Ask `files.may_discard` first."""
@@ -387,6 +389,7 @@ class Document(QObject):
         except TomoguiError as error:
             self.failed.emit(error)
 
+    @hurried()
     def _show(self, tables: Draft) -> None:
         self.tables, self.experiment, self.error = tables, None, None
         self.recording = min(self.recording, max(len(self.recordings) - 1, 0))

@@ -23,7 +23,7 @@ from tomogui.gui.kit.log import explain
 from tomogui.gui.kit.page import Page
 from tomogui.gui.kit.player import Player
 from tomogui.gui.kit.run_bar import RunBar
-from tomogui.gui.kit.task import Task, stop_all_tasks, wait_for
+from tomogui.gui.kit.task import Task, hurried, stop_all_tasks, wait_for
 from tomogui.gui.kit.theme import apply_theme, themed
 from tomogui.gui.kit.widgets import (
     ElidedLabel,
@@ -244,6 +244,7 @@ class MainWindow(QMainWindow):
         players = [each for each in page.findChildren(Player) if each.isVisible()] if page else []
         (players[0] if players else self.header.frames).step(frames)
 
+    @hurried()
     def _build_current(self, page_type: type[Page]) -> None:
         """Build, style and show a page in a turn of the event loop each, so that none is long."""
         key = self.current_key
@@ -279,6 +280,7 @@ class MainWindow(QMainWindow):
             if isinstance(state := dialogs.preferences().value(name), QByteArray):
                 splitter.restoreState(state)
 
+    @hurried()
     def _reveal(self, page: Page) -> None:
         self._stack.setCurrentWidget(page)
         self.undo_group.setActiveStack(page.undo_stack)

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from pathlib import Path
 
 from PySide6.QtCore import QTimer
 from PySide6.QtGui import QImage, QPainter, QShowEvent
@@ -12,7 +11,7 @@ from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment
 from tomogui.gui.browse.view import PARTICLE_COLOR, TRACK_COLOR, OverlayView
 from tomogui.gui.document import Document
-from tomogui.gui.kit.fields import ChoiceField, FlagField, PathField
+from tomogui.gui.kit.fields import ChoiceField, FlagField
 from tomogui.gui.kit.page import Page
 from tomogui.gui.kit.player import Player
 from tomogui.gui.kit.task import Task
@@ -38,7 +37,6 @@ class BrowsePage(Page):
     def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.views: list[OverlayView] = []
-        self._followed: Path | None = None
         self._results: tuple[object, FlowResults] | None = None
         self._is_behind = False
         self.camera, self.kind = Choice(), Choice(_KINDS)
@@ -46,7 +44,6 @@ class BrowsePage(Page):
         self.trail = ChoiceField([2, 5, 10, 20, 50])
         self.trail.set_value(10)
         self.trail.setFixedWidth(70)
-        self.folder = PathField("Folder of frames", "folder", placeholder="folder of results")
         for widget, name in (
             (self.camera, "Camera"),
             (self.kind, "Image"),
@@ -66,8 +63,7 @@ class BrowsePage(Page):
         self._grid.setContentsMargins(0, 0, 0, 0)
         self._body = Hinted(holder(self._grid))
         marks = row(self.tracks, self.trail, "frames", spacing=4)
-        tools = row(self.camera, self.kind, self.particles, marks, self.folder, spacing=12)
-        tools.setStretch(4, 1)
+        tools = row(self.camera, self.kind, self.particles, marks, None, spacing=12)
         layout = column(tools, self.remarks, self._body, self.player, spacing=6, margin=10)
         layout.setStretch(2, 1)
         self.setLayout(layout)
@@ -78,12 +74,7 @@ class BrowsePage(Page):
         self._watch = QTimer(self, interval=_MILLISECONDS_BETWEEN_LOOKS)
         self._watch.timeout.connect(self._look_for_results)
         self.player.moved.connect(lambda: document.set_frame(self.player.number or 0))
-        for signal in (
-            self.camera.activated,
-            self.kind.activated,
-            self.trail.edited,
-            self.folder.edited,
-        ):
+        for signal in (self.camera.activated, self.kind.activated, self.trail.edited):
             signal.connect(self._load)
         document.status_changed.connect(self._follow_project)
         document.replaced.connect(self._forget)
@@ -110,24 +101,15 @@ class BrowsePage(Page):
 
     def _forget(self) -> None:
         self._task.abandon()
-        self._followed = None
-        self.folder.set_value(None)
         for view in self.views:
             view.overlay = None
 
     def _follow_project(self) -> None:
-        document = self.document
-        if document.results_folder != self._followed:
-            self._followed = document.results_folder
-            self.folder.set_value(self._followed)
-            self._look_for_results()
-        steps = [
-            step for step, each in document.records.items() if each.folder == self.folder.path()
-        ]
-        self.remarks.say(stale_remark(document, steps[-1]) if steps else "", "warning")
+        self.remarks.say(stale_remark(self.document, self.document.frames_step), "warning")
+        self._look_for_results()
 
     def _state(self) -> object:
-        folder = self.folder.path()
+        folder = self.document.results_folder
         return folder, folder.stat().st_mtime_ns if folder and folder.is_dir() else None
 
     def _look_for_results(self) -> None:
@@ -151,7 +133,7 @@ class BrowsePage(Page):
             _KINDS[self.kind.currentText()],
             self.trail.value(),
         )
-        state, folder = self._state(), self.folder.path()
+        state, folder = self._state(), self.document.results_folder
         run = self.document.records.get("process")
         # A campaign's recordings are each self-calibrated, and the project keeps its own cameras.
         is_own = run and folder and run.folder == folder.parent and run.source

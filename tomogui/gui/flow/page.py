@@ -3,7 +3,6 @@
 import json
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 
 from PySide6.QtCore import QTimer
 from PySide6.QtGui import QShowEvent
@@ -14,12 +13,10 @@ from tomogui.gui.flow.layers import LayerPanel
 from tomogui.gui.flow.view import FlowView
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
-from tomogui.gui.kit.fields import PathField
-from tomogui.gui.kit.form import labelled
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.player import MOVIE_FILTERS, Player
 from tomogui.gui.kit.task import Task
-from tomogui.gui.kit.widgets import Choice, Fold, Notice, button, column, holder, row
+from tomogui.gui.kit.widgets import Choice, Notice, button, row
 from tomogui.gui.readiness import stale_remark
 from tomogui.rendering.scene import Scene
 from tomogui.rendering.viewpoint import Viewpoint
@@ -27,7 +24,7 @@ from tomogui.workflows.pictures.picture import picturing
 from tomogui.workflows.pictures.results import FlowResults
 from tomogui.workflows.pictures.scenes import SceneMaker
 
-_HINT = "No results yet. Run Process, or choose a folder of frames or of fields."
+_HINT = "No results yet. Run Process, where Particles and tracks also takes a folder of results."
 _FILM_SIZES = {f"{w} × {h}": (w, h) for w, h in ((1920, 1080), (1280, 720), (3840, 2160))}
 _MILLISECONDS_BETWEEN_LISTINGS = 1500
 
@@ -38,14 +35,11 @@ class FlowPage(SplitPage):
     def __init__(self, document: Document) -> None:
         super().__init__(document)
         self._maker: SceneMaker | None = None
-        self._followed: tuple[Path | None, Path | None] = (None, None)
         self._listed: object = None
         self._paths: object = None
         self._is_behind = False
         self._is_suited = False
         """Whether the ticks are those that suit these results."""
-        self.frames = PathField("Folder of frames", "folder", placeholder="none")
-        self.fields = PathField("Folder of fields", "folder", placeholder="none")
         self.layers = LayerPanel()
         self.view = FlowView(_HINT)
         self.player = Player("frame", self.is_drawing, self.view.picture)
@@ -54,13 +48,8 @@ class FlowPage(SplitPage):
         self.film = button("Save a film…", self._save_film, symbol="film")
         self.film_size = Choice(_FILM_SIZES)
         self.film_size.setAccessibleName("The film's size")
-        folders = column(
-            labelled("Frames", self.frames), labelled("Fields", self.fields), spacing=5
-        )
-        self.folders = Fold("Folders", holder(folders))
         self.controls.setSpacing(9)
         self.controls.addWidget(self.layers)
-        self.controls.addWidget(self.folders)
         self.footer.addLayout(row(self.film, self.film_size))
         self.footer.addWidget(self.copy)
         self.view.below.addWidget(self.player)
@@ -76,17 +65,8 @@ class FlowPage(SplitPage):
         self._watch.timeout.connect(self._list)
         for signal in (self.layers.edited, self.player.moved, self.player.playing_changed):
             signal.connect(self._build)
-        self.frames.edited.connect(self._list)
-        self.fields.edited.connect(self._list)
-        document.status_changed.connect(self._follow_project)
-        document.replaced.connect(self._forget)
-        self._follow_project()
-
-    def show_results(self, frames: Path | None, fields: Path | None) -> None:
-        """Turn to a folder of frames and a folder, or a file, of fields."""
-        self.frames.set_value(frames)
-        self.fields.set_value(fields)
-        self._list()
+        document.status_changed.connect(self._list)
+        document.status_changed.connect(self._show_remarks)
 
     def is_drawing(self) -> bool:
         """Tell whether the picture on show is about to change."""
@@ -100,21 +80,9 @@ class FlowPage(SplitPage):
     def hideEvent(self, event: object) -> None:
         self._watch.stop()
 
-    def _forget(self) -> None:
-        self._followed = None, None
-        self.show_results(None, None)
-
-    def _follow_project(self) -> None:
-        document = self.document
-        folders = document.results_folder, document.fields_folder
-        if folders != self._followed:
-            self._followed = folders
-            self.show_results(*folders)
-        self._show_remarks()
-
     def _list(self) -> None:
         """List the folders anew if they are others, or if a file in them has come or gone."""
-        frames, fields = paths = self.frames.path(), self.fields.path()
+        frames, fields = paths = self.document.results_folder, self.document.fields_folder
         state = paths, [path.stat().st_mtime_ns for path in paths if path and path.exists()]
         if self.isVisible() and state != self._listed:
             self._listed = state
@@ -129,7 +97,6 @@ class FlowPage(SplitPage):
             self.player.set_numbers([])
             self.layers.offer([])
             self.view.set_scene(None)
-            self.folders.toggle.setChecked(True)
         elif self._maker and old and paths == self._paths and results.extends(old):
             self._maker.results = results
             shown = self.player.number
@@ -174,8 +141,7 @@ class FlowPage(SplitPage):
         self.view.show_hint(error)
 
     def _show_remarks(self) -> None:
-        shown = (self.frames.path(), self.fields.path())
-        steps = [step for step, each in self.document.records.items() if each.folder in shown]
+        steps = self.document.frames_step, *["velocity"] * bool(self.document.fields_folder)
         stale = next(filter(None, (stale_remark(self.document, step) for step in steps)), "")
         warnings = self._maker.warnings[:2] if self._maker else ()
         self.remarks.say("\n".join(filter(None, (stale, *warnings))), "warning")
@@ -188,7 +154,7 @@ class FlowPage(SplitPage):
                 self.view.save(picturing(self._maker.results, path, None, options))
 
     def _command(self) -> list[object]:
-        frames, fields = self.frames.path(), self.fields.path()
+        frames, fields = self.document.results_folder, self.document.fields_folder
         if self.player.number is None:
             raise TomoguiError(_HINT)
         area, usual = self.view.area, asdict(Viewpoint())

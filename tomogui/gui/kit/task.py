@@ -1,9 +1,11 @@
 """Running any job or function in a QThread, with pause, cancel and throttled snapshots."""
 
+import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +21,7 @@ Work = Job[Any] | Callable[[], Any]
 _STACK_BYTES = 16 * 2**20  # The default on macOS is too small for numba and OpenBLAS.
 _SECONDS_BETWEEN_STEPS = 0.05
 _SECONDS_BETWEEN_SNAPSHOTS = 0.3
+_SECONDS_BETWEEN_HURRIED_SWITCHES = 2e-5
 _SNAPSHOT_SHARE = 0.05
 """The part of a job's time that building and drawing its snapshots may take."""
 
@@ -192,6 +195,17 @@ class Task(QObject):
         elif not worker.is_abandoned:
             self.cancelled.emit()
         self.idle.emit()
+
+
+@contextmanager
+def hurried() -> Iterator[None]:
+    """Build widgets ahead of busy workers. After each call into Qt, this thread waits its turn."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SECONDS_BETWEEN_HURRIED_SWITCHES)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
 
 
 def wait_for(work: Work) -> Any:

@@ -27,7 +27,7 @@ class OutcomeView(QWidget):
 
     def __init__(self, noun: str, measures: Sequence[str]) -> None:
         super().__init__()
-        self._noun, self.is_live = noun, False
+        self._noun, self.is_live, self._is_due = noun, False, False
         self._folder: Path | None = None
         self._run: Path | None = None
         self.outcomes: dict[int, Outcome] = {}
@@ -82,8 +82,15 @@ class OutcomeView(QWidget):
             self.is_live = False
             self._read()
 
+    def showEvent(self, event: object) -> None:
+        if self._is_due:
+            self._read()
+
     def _read(self) -> None:
         self._reader.abandon()
+        self._is_due = bool(self._folder) and not self.isVisible()
+        if self._is_due:
+            return
         if not self._folder:
             self._show_stored([])
         elif self._noun == "frame":

@@ -29,7 +29,7 @@ from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.fields import DurationField, PathField
 from tomogui.gui.kit.form import SettingsForm, labelled
 from tomogui.gui.kit.page import SplitPage
-from tomogui.gui.kit.task import Work
+from tomogui.gui.kit.task import Work, hurried
 from tomogui.gui.kit.widgets import Fold, Notice, Part, button, column, holder, row
 from tomogui.gui.process import views
 from tomogui.gui.process.bar import BatchBar
@@ -76,8 +76,8 @@ class ProcessPage(SplitPage):
             for key in STAGES
         }
         self.report = button("Open the report", self._open_report, symbol="chart")
-        tip = "Go on with a folder of frames that a command has written."
-        self.other_frames = button("Use other frames…", self._take_frames, tip=tip)
+        tip = "Go on with a folder of frames, or of fields, that a command has written."
+        self.other_frames = button("Use other results…", self._take_frames, tip=tip)
         self.stages = StageList(self._panels())
         self.forms["frames"].editor("frames").setPlaceholderText("all")
         self.explore = button("Explore in 3-D", lambda: self.navigate.emit("flow"), symbol="vortex")
@@ -127,6 +127,7 @@ class ProcessPage(SplitPage):
         view.tabs.setCurrentIndex(0 if is_field else 2)
         (view.sequence.open_file if is_field else view.importer.table.set_value)(path)
 
+    @hurried()
     def choose(self, key: str, by_user: bool = True) -> None:
         """Show a step's settings and its view. Until the user does, the page follows the run."""
         self.key, self._follows_run = key, self._follows_run and not by_user
@@ -295,7 +296,7 @@ class ProcessPage(SplitPage):
         self.document.edit("self-calibrate and fit the box", changes)
 
     def _take_frames(self) -> None:
-        if folder := dialogs.choose_folder(self, "A folder of frames"):
+        if folder := dialogs.choose_folder(self, "A folder of frames or of fields"):
             self.document.take_frames(folder.absolute())
 
     def _mend(self) -> None:

@@ -161,7 +161,7 @@ class _Chain:
         self._state.judge(verdict)
         for name in _FIGURES[verdict.stage] if report else ():
             if report and (mean := report.mean(name)) is not None and isfinite(mean):
-                self._state.figures[name] = mean
+                self._state.figures[name] = round(mean, 6)
         return self._stored(verdict.stage, verdict=verdict)
 
     def finding_particles(self, method: str) -> Job[tuple[Report, str]]:
