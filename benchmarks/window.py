@@ -299,7 +299,12 @@ def write_campaign(work: Path, recordings: int, frames: int) -> Path:
     for number in range(1, recordings):
         (scene.folder / f"run{number}").symlink_to(scene.folder)
         run.with_name(f"run{number}").symlink_to(run)
-        added.append({"name": f"run{number}", "images": [f"run{number}/{f.name}" for f in folders]})
+        added.append(
+            {
+                "name": f"run{number}",
+                "images": [f"run{number}/{each.images}" for each in scene.settings.cameras],
+            }
+        )
     process = {"self_calibrate": False, "out": "../out"}
     tables = with_recordings(read_toml(scene.path, 1), added, "run0")
     scene.path.write_text(toml_text(tables | {"dt": 1.0, "process": process}), encoding="utf-8")

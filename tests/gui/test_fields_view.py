@@ -36,6 +36,9 @@ def measured(page, user):
 def test_fields_are_measured_and_stepped_through(measured, user, frames):
     view, image = measured.view, measured.view.slice.image
     assert "3 written" in measured.bar.notice.text() and "% valid" in view.checks.text()
+    for tab in (1, 0):
+        measured.views["flow"].tabs.setCurrentIndex(tab)
+        user.settle()
     assert list(measured.views["flow"].outcomes.plots[0].series[0].x) == [0, 1, 2]
     user.choose(view.slice.quantity, "Velocity v")
     user.settle()

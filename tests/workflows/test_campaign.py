@@ -7,7 +7,7 @@ import pytest
 import tomogui
 from tests.campaigns import QUICK, three_recordings
 from tomogui.core.jobs import finish
-from tomogui.experiment.campaign import recording_tables, with_recording
+from tomogui.experiment.campaign import recording_tables, with_recording, with_recordings
 from tomogui.formats.trees import read_toml
 from tomogui.workflows.process.campaign import summarising
 from tomogui.workflows.process.recordings import finding_recordings
@@ -51,6 +51,20 @@ def test_a_failure_stops_no_other_recording_and_the_command_resumes(scene, comma
     runs = tomogui.process_campaign(scene.path, out, 0.002, recordings=tmp_path / "runs", **QUICK)
     assert {run.verdict for run in runs} <= {"good", "warning"} and image.read_bytes() == whole
     assert (out / "run1/fields/velocity_000000.h5").stat().st_mtime_ns == stamp
+
+
+def test_the_table_notices_other_images_but_not_a_move(scene, tmp_path):
+    def verdicts(home):
+        tables = with_recordings(read_toml(home / "experiment.toml", 1), [], "experiment")
+        tables |= {"dt": 1, "process": QUICK}
+        return [run.verdict for run in finish(summarising(tables, home, tmp_path / "out"))]
+
+    (run,) = tomogui.process_campaign(scene.path, tmp_path / "out", 1, **QUICK)
+    moved = shutil.copytree(scene.folder, tmp_path / "moved", copy_function=shutil.copy)
+    assert verdicts(scene.folder) == verdicts(moved) == [run.verdict] != ["stale"]
+    for camera in scene.folder.glob("cam*/*1.tif"):
+        shutil.copy(camera, camera.with_name("frame_000002.tif"))
+    assert verdicts(scene.folder) == ["stale"]
 
 
 def test_only_folders_with_every_camera_s_frames_are_recordings(scene, tmp_path):

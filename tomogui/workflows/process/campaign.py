@@ -4,7 +4,6 @@ Each recording is a run in a folder of its name. `campaign.json` beside those ho
 cannot: which recordings still wait, and why any failed.
 """
 
-import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -37,7 +36,7 @@ from tomogui.formats.tables import write_table
 from tomogui.formats.trees import read_toml
 from tomogui.workflows.process.recordings import finding_recordings
 from tomogui.workflows.process.run import processing
-from tomogui.workflows.process.state import read_state
+from tomogui.workflows.process.state import images_stamp, read_state
 from tomogui.workflows.process.verdicts import ProcessStep
 
 QUEUE_FILE, TABLE_FILE = "campaign.json", "campaign.csv"
@@ -104,7 +103,11 @@ def _summary(name: str, folder: Path, tables: Tables, home: Path) -> RunSummary:
         record = memory.run_records(folder).get("process")
         if not (state and record):
             return RunSummary(name, folder, "new")
-        part = record.changed_part("process", _fingerprint(tables, home))
+        settings = ExperimentSettings.parse(tables)
+        now = {**record.made_from, **memory.settings_digests(settings, home)}
+        if (stamp := images_stamp(settings, home)) != state.stamp:
+            now["images"] = _images_digest(settings.replace(dt=None), home, stamp)
+        part = record.changed_part("process", now)
     except TomoguiError as error:
         return RunSummary(name, folder, "stale", str(error))
     if part:
@@ -116,17 +119,9 @@ def _summary(name: str, folder: Path, tables: Tables, home: Path) -> RunSummary:
     return RunSummary(name, folder, verdict, remark, state.figures)
 
 
-def _fingerprint(tables: Tables, home: Path) -> memory.Fingerprint:
-    """Listing a long recording takes a second, so most edits of a campaign must not repeat it."""
-    settings = ExperimentSettings.parse(tables)
-    others = ("dt", "process", "solver", "model")
-    images = json.dumps({key: value for key, value in tables.items() if key not in others})
-    return {**memory.settings_digests(settings, home), "images": _images_digest(images, home)}
-
-
 @lru_cache(maxsize=4096)
-def _images_digest(tables: str, home: Path) -> str:
-    settings = ExperimentSettings.parse(json.loads(tables))
+def _images_digest(settings: ExperimentSettings, home: Path, stamp: str) -> str:
+    """Listing a long recording takes a second, so each look at a campaign must not repeat it."""
     return memory.fingerprint(open_experiment(settings, home))["images"]
 
 
@@ -163,7 +158,6 @@ def processing_campaign(
             if failure:
                 failed = _FAILED(name=name, cause=failure.message)
                 yield ProcessStep(name, recording=name, finding=failed)
-        _images_digest.cache_clear()
         rows = yield from summarising(tables, home, out)
         cells = ([r.name, r.verdict, *map(r.figures.get, FIGURES), r.remark] for r in rows)
         write_table(out / TABLE_FILE, ["recording", "verdict", *FIGURES, "remark"], cells)

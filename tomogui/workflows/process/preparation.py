@@ -25,7 +25,7 @@ from tomogui.formats.paths import path_text, resolve
 from tomogui.formats.trees import read_toml
 from tomogui.workflows.calibration.self_calibration import Refinement, refining
 from tomogui.workflows.process.lit_box import fitting_box
-from tomogui.workflows.process.state import Inputs, RunState, read_state, write_state
+from tomogui.workflows.process.state import Inputs, RunState, images_stamp, read_state, write_state
 from tomogui.workflows.process.verdicts import StageVerdict, news, within
 from tomogui.workflows.reconstruction.checks import check_experiment
 from tomogui.workflows.reconstruction.diagnosis import diagnose
@@ -76,6 +76,7 @@ def preparing(
         # The original experiment still stands for this run, whichever of the two was given.
         original = asked | {key: earlier.inputs[0].get(key, "") for key in _PREPARED_FROM}
         state.inputs = [original, asked]
+    state.stamp = images_stamp(source.settings, source.folder)
     # Nothing is stored until these steps are through, so a refusal leaves earlier results whole.
     for stage in _STAGES:
         verdict = next((each for each in state.verdicts if each.stage == stage), None)

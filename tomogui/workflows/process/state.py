@@ -1,12 +1,17 @@
 """`process.json`: what a run was asked for, and its verdicts so far."""
 
+import json
+from hashlib import sha256
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, PlainSerializer, PlainValidator
 
+from tomogui.batch.changes import file_stamp
 from tomogui.core.findings import UNCLASSIFIED, Finding
+from tomogui.experiment.settings import ExperimentSettings, change_paths
 from tomogui.formats.atomic import write_text
+from tomogui.formats.paths import resolve
 from tomogui.workflows.process.verdicts import STAGES, StageVerdict
 
 _FILE = "process.json"
@@ -40,6 +45,8 @@ class RunState(BaseModel):
     verdicts: list[Annotated[StageVerdict, PlainValidator(_from_json), PlainSerializer(_to_json)]]
     disparity: float | None
     """In pixels, where self-calibration has measured it."""
+    stamp: str = ""
+    """`images_stamp` when the run began."""
     figures: dict[str, float] = {}
     """The run's key figures, for the table of a campaign."""
     cells: list[list[list[float]]] = []
@@ -55,6 +62,24 @@ class RunState(BaseModel):
         earlier = list(STAGES)[: list(STAGES).index(stage)]
         self.verdicts = [each for each in self.verdicts if each.stage in earlier]
         self.figures = {k: v for k, v in self.figures.items() if _STAGE_OF.get(k) in earlier}
+
+
+def images_stamp(settings: ExperimentSettings, folder: Path) -> str:
+    """Return a digest of the images' settings, and of the time stamps of their folders and masks.
+
+    While it stays, so does their fingerprint, for which a long recording has to be listed.
+    """
+
+    def stamp(text: str) -> str:
+        path = resolve(text, folder)
+        known = next((each for each in (path, path.parent) if each.exists()), None)
+        return f"{path.name} {file_stamp(known)}" if known else str(path)
+
+    others = ("dt", "volume", "solver", "model", "process", "truth")
+    tables = {key: value for key, value in settings.tables().items() if key not in others}
+    for camera in tables["cameras"]:
+        del camera["calibration"]
+    return sha256(json.dumps(change_paths(tables, stamp), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def read_state(folder: Path) -> RunState | None:
