@@ -26,7 +26,7 @@ def test_choosing_one_cameras_files_finds_the_others(open_page, window, user, an
     lines = [line for line in path.read_text().split("\n") if not line.startswith("images")]
     path.write_text("\n".join(lines))
     page = open_page("images", path)
-    assert page.raw.is_empty and not page.next.isEnabled()
+    assert page.raw.is_empty and page.document.experiment is None
     answers.append(sorted((tmp_path / "cam1").iterdir()))
     user.click(page.choose_files)
     user.settle()
