@@ -267,6 +267,7 @@ def test_a_project_of_release_0_2_gets_the_settings_of_its_run(open_page, user, 
 def test_a_figure_s_error_can_be_closed_and_stays_with_its_project(open_page, user, answers):
     page = open_page("process")
     page.choose("particles")
+    user.wait(lambda: page.views["particles"].outcomes.plots)
     plot = page.views["particles"].outcomes.plots[0]
     for leave in (lambda: user.click(plot.notice.dismiss), page.document.start):
         answers.append(page.document.new_folder("figures") / "counts.xyz")

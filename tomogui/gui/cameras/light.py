@@ -18,7 +18,7 @@ class LightView(QWidget):
 
     def __init__(self, document: Document) -> None:
         super().__init__()
-        self._document = document
+        self._document, self._recording = document, ""
         self.light: Light | None = None
         self.plot = LinePlot("Where the light is", hint=_HINT)
         self.bar = RunBar("Find the light", self._prepare)
@@ -33,6 +33,7 @@ class LightView(QWidget):
         self._draw()
 
     def _prepare(self) -> Work:
+        self._recording = self._document.recording_name
         return finding_light(self._document.require(), self._document.frame)
 
     def _take(self, light: Light | None) -> None:
@@ -47,6 +48,8 @@ class LightView(QWidget):
         self._draw()
 
     def _draw(self) -> None:
+        if self._recording != self._document.recording_name:
+            self.light = None
         self.bar.set_missing(self._document.missing())
         self.use.setEnabled(self.light is not None)
         if self.light is None:

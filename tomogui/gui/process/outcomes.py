@@ -13,7 +13,7 @@ from tomogui.batch.series import Outcome
 from tomogui.gui.kit.folder_watch import FolderWatch
 from tomogui.gui.kit.plot import Curve, LinePlot
 from tomogui.gui.kit.table import Table
-from tomogui.gui.kit.task import Task
+from tomogui.gui.kit.task import Task, hurried
 from tomogui.gui.kit.widgets import Choice, column, row
 from tomogui.workflows.process.verdicts import ProcessStep
 from tomogui.workflows.reconstruction import stored_outcomes
@@ -32,19 +32,16 @@ class OutcomeView(QWidget):
         self._run: Path | None = None
         self.outcomes: dict[int, Outcome] = {}
         self._measures = list(measures)
-        hint = f"Each {noun}'s figure appears here as this step runs."
-        self.plots = [LinePlot("", noun, hint=hint) for _ in measures]
-        for plot in self.plots:  # An axis that starts at zero shows a steady figure as steady.
-            plot.plot.addItem(pg.InfiniteLine(0, angle=0, pen=pg.mkPen(None)))
+        self.plots: list[LinePlot] = []
         self.choice = Choice()
         self.choice.setAccessibleName("Measure to plot")
-        self.plots[-1].tools.addWidget(self.choice)
         self.notes = Table("Failures and warnings", "None.")
         self.notes.grid.setWordWrap(True)
         self.notes.grid.verticalHeader().setSectionResizeMode(
             QHeaderView.ResizeMode.ResizeToContents
         )
-        layout = column(row(*self.plots), self.notes)
+        self._plot_row = row()
+        layout = column(self._plot_row, self.notes)
         layout.setStretch(0, 3)
         layout.setStretch(1, 2)
         self.setLayout(layout)
@@ -55,7 +52,6 @@ class OutcomeView(QWidget):
         self._watch, self._reader = FolderWatch(self), Task(self)
         self._watch.changed.connect(lambda: None if self.is_live else self._read())
         self._reader.finished.connect(self._show_stored)
-        self._draw()
 
     def follow(self, folder: Path | None, run: Path | None) -> None:
         """Show the figures of a folder. `run` is where a run that goes on writes."""
@@ -83,8 +79,20 @@ class OutcomeView(QWidget):
             self._read()
 
     def showEvent(self, event: object) -> None:
+        QTimer.singleShot(0, self, self._add_plots)  # In a turn of their own, as they are slow.
         if self._is_due:
             self._read()
+
+    @hurried()
+    def _add_plots(self) -> None:
+        hint = f"Each {self._noun}'s figure appears here as this step runs."
+        for _ in self._measures[len(self.plots) :]:
+            self.plots.append(plot := LinePlot("", self._noun, hint=hint))
+            # An axis that starts at zero shows a steady figure as steady.
+            plot.plot.addItem(pg.InfiniteLine(0, angle=0, pen=pg.mkPen(None)))
+            self._plot_row.addWidget(plot, 1)
+            plot.tools.addWidget(self.choice)  # It ends on the last.
+        self._draw()
 
     def _read(self) -> None:
         self._reader.abandon()
@@ -110,6 +118,8 @@ class OutcomeView(QWidget):
 
     def _draw(self) -> None:
         self._redraw.stop()
+        if not self.plots:
+            return
         outcomes = [self.outcomes[number] for number in sorted(self.outcomes)]
         known = {name for outcome in outcomes for name in outcome.quality}
         offered = [name for name in QUALITY_LABELS if name in known - {*self._measures[:-1]}]
