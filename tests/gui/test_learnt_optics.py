@@ -29,7 +29,7 @@ def test_a_stored_frame_shows_its_verdict_and_each_cameras_spots(window, user, s
 
 def test_the_residual_of_a_stored_frame_is_little_more_than_noise(open_page, user, scene):
     page, spreads = open_page("browse", scene), []
-    user.type(page.folder, scene.folder / "frames")
+    page.document.take_frames(scene.folder / "frames")
     for kind in ("Without background", "Residual"):
         user.choose(page.kind, kind)
         user.settle()

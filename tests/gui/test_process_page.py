@@ -269,6 +269,7 @@ def test_a_figure_s_error_can_be_closed_and_stays_with_its_project(open_page, us
     page.choose("particles")
     user.wait(lambda: page.views["particles"].outcomes.plots)
     plot = page.views["particles"].outcomes.plots[0]
+    user.wait(plot.isVisible)
     for leave in (lambda: user.click(plot.notice.dismiss), page.document.start):
         answers.append(page.document.new_folder("figures") / "counts.xyz")
         plot.export_button.click()
