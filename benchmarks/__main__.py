@@ -8,7 +8,8 @@ from pathlib import Path
 
 from benchmarks.harness import announce_scenes, skipping
 
-_SLOW = {"kills", "published", "recordings", "release", "tracking"}  # They run only when named.
+_SLOW = {"kills", "published", "recordings", "release", "tracking", "truthless"}
+"""They run only when named."""
 
 
 def main() -> None:

@@ -3,6 +3,8 @@
 One part alone: `python -m benchmarks.tracking flaws --rows 1 2 --seeds 1`.
 """
 
+import os
+import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,10 +14,7 @@ import numpy as np
 
 import tomogui
 from benchmarks._parts import QUICK_SCENE, REACHES, Bench, Parts, chains, main, scores, spread
-from benchmarks.harness import print_table, run_python, shared_path
-from tomogui.batch.numbering import series_path
-from tomogui.core.jobs import finish
-from tomogui.formats.optics_file import NAME, read_optics_file
+from benchmarks.harness import print_table, run_python, shared_path, shared_tool
 from tomogui.workflows.flow import track_blocks
 
 SCENES = (
@@ -50,6 +49,37 @@ def flaws(bench: Bench) -> None:
             yield [_label(options), *(spread(runs, key) for key in figures)]
 
     print_table("Tracks", ["Scene", *figures.values()], rows())
+
+
+def experiments(bench: Bench) -> None:
+    """Print the scores on a jet and on double frames, and the share that is stated to be missed."""
+
+    def rows() -> Iterator[list[object]]:
+        shared_path("tools", "experiments.py")
+        for kind in bench.chosen(("jet", "pairs")):
+            runs = []
+            for seed in range(11, 11 + (1 if bench.quick else bench.seeds)):
+                scene, small = (
+                    bench.empty(kind),
+                    ("--size", 100, 100, 60, "--frames", 4) * bench.quick,
+                )
+                shared_tool("experiments.py", "make", kind, scene, "--seed", seed, *small)
+                folder = bench.command("track", scene / "experiment.toml")[1]
+                stated = [tomogui.load_result(p).missed_share for p in folder.glob("frame_*.h5")]
+                own = shared_tool("experiments.py", "score", scene, folder)
+                runs.append(own | {"missed_share": float(np.mean(stated))})
+            yield [kind, *(spread(runs, key) for key in figures)]
+
+    figures = _LINKS | {"found_layer": "In the shear layer", "missed_share": "`missed_share`"}
+    print_table("Experiments", ["Scene", *figures.values()], rows())
+
+
+def survey(bench: Bench) -> None:
+    """Print the outcomes of laboratories that are drawn at random, and of the traps."""
+    path = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    numbers = "1000:1001" if bench.quick else "1000:1100"
+    for tool, *words in (("survey.py", numbers), ("traps.py", *["control"] * bench.quick)):
+        print(run_python(shared_path("tools", tool), "run", *words, env=path).output)
 
 
 def peer(bench: Bench) -> None:
@@ -143,7 +173,11 @@ def real(bench: Bench) -> None:
                 measured, folder = bench.command(command, experiment, *frames)
                 yield [name, f"`{command}`", *chains(name, experiment, folder), measured.seconds]
             raw = bench.empty("measured")
-            _apart("_write_measured", experiment, folder, raw)
+            raw.mkdir()
+            for path in folder.glob("frame_*.h5"):
+                with h5py.File(path) as file, h5py.File(raw / path.name, "w") as copy:
+                    measured = file["measured_position"][:]
+                    copy["particles"] = measured[np.isfinite(measured[:, 0])]
             yield [name, "`track`, before smoothing", *chains(name, experiment, raw), ""]
 
     header = ["Recording", "By", "Particles", "Chains", "Share", "Jitter (voxels)", "Seconds"]
@@ -165,20 +199,6 @@ def _track_in_blocks(experiment: str, out: str, length: str) -> None:
     print(len(track_blocks.blocks_of(frames, False)))
 
 
-def _write_measured(path: str, *folders: str) -> None:
-    """Track a folder's frames again, and write the measured positions, which no result holds."""
-    tracked, out = map(Path, folders)
-    experiment, learnt = tomogui.load_experiment(path), read_optics_file(tracked / NAME)
-    grid, frames = learnt.optics.grid, range(len(list(tracked.glob("frame_*.h5"))))
-    out.mkdir()
-    for block in track_blocks.blocks_of(frames, False):
-        points = finish(track_blocks.tracking_block(experiment, learnt, block, 1.0)).points
-        for frame in block.own:
-            measured = points[frame].measured
-            with h5py.File(series_path(out, "frame", frame), "w") as file:
-                file["particles"] = grid.low + measured[np.isfinite(measured[:, 0])] * grid.voxel
-
-
 def _warm_up(bench: Bench) -> None:
     """Fill the compile cache."""
     if not bench.quick:
@@ -189,7 +209,9 @@ def _label(options: str) -> str:
     return f"`{options}`" if options else "default"
 
 
-PARTS: Parts = {part.__name__: part for part in (flaws, peer, large, memory, blocks, real)}
+PARTS: Parts = {
+    part.__name__: part for part in (flaws, experiments, survey, peer, large, memory, blocks, real)
+}
 
 
 def run(work: Path, quick: bool) -> None:

@@ -245,15 +245,21 @@ def test_a_step_is_the_gradient_over_the_bounded_curvature(fit, freedom):
 def test_cells_sum_the_plain_residual_and_its_clipped_square():
     images = noisy_images(np.random.default_rng(5))
     light, model, variance = images.light[0], np.maximum(images.model[0], 0), images.variance[0]
-    floor, dispersion, dark, _, faint = noise = np.array([0.02, 0.01, 3e-4, 6, 0.03], "f4")
+    floor, dispersion, dark, _, faint, _ = noise = np.array([0.02, 0.01, 3e-4, 6, 0.03, 0.05], "f4")
     sums = np.zeros((5, 6, 7), "f4")
     residuals._sum_cells(light, images.model[0], variance, noise, sums)
     is_valid = (variance > 0) & np.isfinite(variance)
     variance, gaps = np.where(is_valid, variance, 1), light - model
     spread, expected = model + floor * variance, dispersion * model + dark * variance
     weights = is_valid * (gaps**2 < 6 * dispersion * spread) * floor / spread
-    counts = is_valid * (gaps < 0) * (faint / (faint + model)) ** 2
-    terms = [gaps * weights, weights, counts * np.minimum(gaps**2 / expected, 6), counts, model]
+    counts = is_valid * (faint / (faint + model)) ** 2
+    terms = [
+        gaps * weights,
+        weights,
+        counts * np.minimum(np.minimum(gaps, 0.05) ** 2 / expected, 6),
+        counts,
+        model,
+    ]
     cells = np.pad(terms, ((0, 0), (0, 4), (0, 4))).reshape(5, 6, 8, 7, 8).sum(axis=(2, 4))
     assert np.allclose(sums, cells, atol=1e-4)
 

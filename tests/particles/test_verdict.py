@@ -155,3 +155,17 @@ def test_no_input_makes_the_fit_raise_warn_or_return_nan(cameras, count, seed):
         assert np.isfinite(values).all()
     assert np.isfinite([*optics.signal_to_noise, optics.brightness, optics.gain_spread]).all()
     assert 0 <= solution.ghost_share <= 1 and grid.contains(solution.particles[:, :3]).all()
+
+
+def test_the_missing_share_is_stated(too_dense):
+    missed = 1 - score(*too_dense).found
+    assert too_dense[1].missed_share == pytest.approx(missed, rel=0.5)
+    assert solved(scene(400)).missed_share < 0.03
+
+
+def test_a_threshold_does_not_make_every_zero_certain():
+    made = scene(600, spread=0.5)
+    made.images = [np.where(i > 160, i - 80, 0).astype(np.uint16) for i in made.images]
+    result = score(made, solution := solved(made))
+    assert result.found > 0.93 and result.ghosts < 0.02
+    assert_honest(made, solution)

@@ -6,7 +6,7 @@ import pytest
 import tomogui
 from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import SceneSettings, SpotShape
-from tomogui.synthetic.spots import Spots, add_shaped_spots
+from tomogui.synthetic.spots import DrawnSpots, add_shaped_spots
 
 CLEAN = {"size": (60, 50, 20), "background": 0, "read_noise": 0, "shot_noise": False}
 CENTRE = np.array([20.3, 19.6])
@@ -18,7 +18,7 @@ DIAGONAL = np.full((2, 2), 0.5)
 def spot(depth=0.0, travel=(0, 0), camera=0, **shape):
     image = np.zeros((41, 41))
     parts = (CENTRE, 1.0, 0.8, depth, travel)
-    spots = Spots(*(np.array([each], float) for each in parts))
+    spots = DrawnSpots(*(np.array([each], float) for each in parts))
     add_shaped_spots(image, spots, SpotShape(**shape), camera)
     return image
 

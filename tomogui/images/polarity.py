@@ -26,7 +26,11 @@ def has_dark_particles(image: Array, masked: Flags | None = None) -> bool:
     if contrast.size < 100:
         return False
     low, usual, high = np.quantile(contrast, [_TAIL, 0.5, 1 - _TAIL])
-    return bool(usual - low > _DARK * (high - usual) + 1e-6 * np.ptp(part))
+    # The quantiles miss a few bright spots, and see only the wider dark rings that these leave.
+    is_lopsided = usual - low > _DARK * (high - usual) + 1e-6 * np.ptp(part)
+    return bool(
+        is_lopsided and _DARK * (usual - contrast.min()) > np.sort(contrast, None)[-5] - usual
+    )
 
 
 def _means(image: Array, side: int) -> Array:

@@ -21,11 +21,9 @@ from tomogui.particles.tuning import TUNING
 class FollowingSchedule(Schedule):
     """A schedule that can go on from that of another frame."""
 
-    _ghosts_before = 1.0
-
     def take_over(self, other: "FollowingSchedule") -> None:
         """Start from what another frame of the same cameras has taught."""
-        self.is_crowded, self._ghosts_before = other.is_crowded, other.fit.ghosts()
+        self.is_crowded, self.ghosts = other.is_crowded, other.ghosts
         level = other.plan.level
         if not (len(other.fit.rows.priors) or self.is_crowded):  # That search was a rough one.
             level = min(level, self.fit.optics.faintest)
@@ -54,11 +52,11 @@ class FollowingSchedule(Schedule):
             yield Step("Correcting")
         relief = TUNING.crowd_relief if self.is_crowded else 1  # Tracks weed out ghosts better.
         self.plan = Pass(round(0.75 * TUNING.steps * effort), self.plan.level, relief)
-        is_calm = self._ghosts_before < TUNING.few and effort < 1.2 and not self.learners
+        is_calm = self.ghosts < TUNING.few and effort < 1.2 and not self.learners
         renewed = (yield from self._add_few()) if is_calm else 1.0
         while renewed > 3 * TUNING.few and self.passes < 4:
             renewed = yield from self.later_pass()
-        level = next_level(self.plan.level, fit.ghosts(), self.near_limit(), TUNING)
+        level = next_level(self.plan.level, self.ghosts, self.near_limit(), TUNING)
         self.plan = self.plan._replace(level=level)
         for index in range(round(TUNING.steps / 6 * effort)):
             fit.step(rising_momentum(index + 1), self.weights(TUNING.polish))
@@ -113,4 +111,5 @@ class FollowingSchedule(Schedule):
         for index in (1, 2):
             fit.step(rising_momentum(index), weights, TUNING.sharpness, learn_noise=index == 2)
         fit.rows = fit.rows[fit.rows.light > faintest].merged(fit.optics.twin_radius)
+        self.ghosts = fit.ghosts()
         return added / max(len(fit.rows), 1)

@@ -98,6 +98,12 @@ def take_samples(
     )
 
 
+def typical_purity(fit: ParticleFit) -> float:
+    """Return a bright spot's own share of the light under it."""
+    purity = take_samples(fit).purity
+    return float(np.median(purity)) if purity.size else 1.0
+
+
 def with_gains(fit: ParticleFit, samples: SampledParticles, terms: int) -> Optics:
     """Follow each camera's gain, in the first `terms` of its field."""
     if len(samples.rows) < TUNING.fewest_samples:
@@ -166,7 +172,7 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
     # The few that are very bright are often large too, and must not rule the mean.
     caps = np.minimum(np.median(rows.light) / rows.light, 1)
 
-    step = min(float(np.median(take_samples(fit, chosen).purity)) / TUNING.usual_purity, 1)
+    step = min(typical_purity(fit) / TUNING.usual_purity, 1)
 
     def update(camera: int) -> float:
         own, is_seen = spots[camera, chosen], seen[camera, chosen]

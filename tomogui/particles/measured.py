@@ -21,7 +21,7 @@ class MeasuredParticles:
     """(N, cameras)."""
     sizes: Floats
     significance: Floats
-    """The light over its standard deviation."""
+    """The light that is its own and no neighbour's, over its standard deviation."""
     is_decoy: Flags
 
     def __len__(self) -> int:

@@ -1,7 +1,7 @@
 """What the search does next, from how its passes have gone.
 
-The search is a continuation. It starts with bright particles and a strong penalty. While many are
-ghosts it only takes longer passes. Once few are, it lowers its level, as long as many particles lie
+The search is a continuation. It starts with bright particles and a strong penalty. In a crowd
+it only takes longer passes. Once ghosts are few, it lowers its level, as long as many particles lie
 near that. It stops when a pass changes next to nothing.
 """
 
@@ -44,33 +44,42 @@ class PassOutcome(NamedTuple):
     """The share of the particles of whose like a lower level would admit more."""
     spot_change: float = 0.0
     is_margin_lit: bool = False
+    purity: float = 0.0
+    """A typical spot's own share of the light under it."""
+
+
+def is_crowd(ghosts: float, purity: float, tuning: Tuning) -> bool:
+    """Tell whether ghosts are many because spots overlap, and not because the images are noisy."""
+    return ghosts > tuning.many_ghosts and purity < tuning.crowded_purity
 
 
 def next_pass(history: Sequence[PassOutcome], tuning: Tuning) -> Pass | Stop:
     """Return the pass that follows those of `history`, or why there is none."""
     last, level = history[-1], history[-1].done.level
-    usual, is_crowded = Pass(tuning.steps, level), last.ghosts > tuning.many_ghosts
+    usual, has_ghosts = Pass(tuning.steps, level), last.ghosts > tuning.many_ghosts
     if len(history) == 1:
         return usual
     gain = 1 - last.misfit / max(min(each.misfit for each in history[:-1]), 1e-9)
     is_moving = min(gain, last.renewed) >= tuning.settled
     may_lower = last.near_limit > tuning.few and level / tuning.lowering >= tuning.lowest_level
     lowered = Pass(tuning.steps, level / tuning.lowering)
-    if is_crowded and level == 1 and (is_moving or last.done.steps < tuning.most_steps):
-        is_stuck = gain < tuning.slow
-        steps = min(2 * (last.done.steps if is_stuck else tuning.steps), tuning.most_steps)
-        steps = max(steps, last.done.steps)
-        return Pass(steps, relief=tuning.crowd_relief if is_stuck else last.done.relief)
+    if level == 1 and is_crowd(last.ghosts, last.purity, tuning):
+        is_slow, is_long = gain < tuning.slow, last.done.steps > tuning.steps
+        is_clearing = last.ghosts < (1 - tuning.few) * history[-2].ghosts
+        if is_long and gain < tuning.slow / 3 and not is_clearing:
+            return Stop.STALLED
+        steps = min(last.done.steps * (2 if is_slow or not is_long else 1), tuning.most_steps)
+        return Pass(steps, relief=tuning.crowd_relief if is_slow and is_long else last.done.relief)
     if last.is_margin_lit:
         return usual._replace(widens=True)
     if level == 1 and min(last.ghosts, last.renewed) > tuning.few and is_moving:
         return last.done._replace(widens=False)
-    if may_lower and not is_crowded:
+    if may_lower and not has_ghosts:
         return lowered
-    is_learning = last.spot_change > 2 * tuning.spots_settled and gain > 0 and not is_crowded
+    is_learning = last.spot_change > 2 * tuning.spots_settled and gain > 0 and not has_ghosts
     if is_moving or is_learning:
         return usual
-    return Stop.STALLED if is_crowded else Stop.CONVERGED
+    return Stop.STALLED if has_ghosts else Stop.CONVERGED
 
 
 def next_level(level: float, ghosts: float, near_limit: float, tuning: Tuning) -> float:

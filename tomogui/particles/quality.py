@@ -76,7 +76,7 @@ def measured_particles(fit: ParticleFit, evidence: Evidence) -> MeasuredParticle
         rows.light * np.float32(fit.images.unit),
         rows.values[:, LOG_GAIN:].copy(),
         rows.values[:, SIZE].copy(),
-        np.sqrt((np.square(evidence.significance) * evidence.purity).sum(axis=0)),
+        np.sqrt((np.square(evidence.significance * evidence.purity)).sum(axis=0)),
         rows.is_decoy,
     )
 

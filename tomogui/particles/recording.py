@@ -74,6 +74,10 @@ def learnt_optics(schedule: Schedule) -> Optics:
     """Return what a schedule has learnt that holds for other frames too."""
     fit, disparity = schedule.fit, schedule.fit.optics.disparity.copy()
     typical = typical_value(fit.rows.light) or 1.0
+    if (
+        schedule.ghosts > TUNING.many_ghosts
+    ):  # They are faint, and would lower it from frame to frame.
+        typical = max(typical, 1.0)
     disparity[:, 0] -= np.transpose([view.shift for view in schedule.views])
     faintest = min(schedule.plan.level / typical, 1.0) if schedule.plan.level < 1 else 1.0
     return replace(

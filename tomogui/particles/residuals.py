@@ -160,7 +160,7 @@ class ResidualImages:
     def _learn_background(self, camera: int) -> None:
         light, dispersion = self.light[camera], self.dispersion[camera]
         noise = [self.floors[camera], dispersion, self.noise[camera] ** 2, TUNING.outlier]
-        noise.append(TUNING.faintest * self.heights[camera])
+        noise += [TUNING.faintest * self.heights[camera], 6 * self._least_noise[camera]]
         sums = np.zeros((5, *(-(-length // CELL) for length in light.shape)), np.float32)
         images = (light, self.model[camera], self.variance[camera])
         _sum_cells(*images, np.array(noise, np.float32), sums)
@@ -220,7 +220,7 @@ def _fill_weights(model: Floats, variance: Floats, floor: float, weights: Floats
 def _sum_cells(light: Floats, model: Floats, variance: Floats, noise: Floats, sums: Floats) -> None:
     """Sum over cells: the residual and its weight, its clipped square and that one's, and m."""
     floor, dispersion, dark_variance, outlier = noise[0], noise[1], noise[2], noise[3]
-    faint, (height, width) = noise[4], light.shape
+    faint, clutter, (height, width) = noise[4], noise[5], light.shape
     lines, zero = np.empty((5, width), np.float32), f32(0)
     gaps, weights, squares, counts, drawn = lines[0], lines[1], lines[2], lines[3], lines[4]
     for cell_row in range(sums.shape[1]):
@@ -235,11 +235,12 @@ def _sum_cells(light: Floats, model: Floats, variance: Floats, noise: Floats, su
                 is_plain = is_valid & (gap * gap < outlier * dispersion * spread)
                 weight = floor / spread if is_plain else zero
                 expected = dispersion * m + dark_variance * dark
-                # Any other misfit may be missing particles', which as noise would stay missing.
-                share = faint / (faint + m) if is_valid & (gap < zero) else zero
+                # Missing particles that were taken for noise would stay missing. So it is measured
+                # where little is drawn, and light counts only up to that of the faintest clutter.
+                share, excess = faint / (faint + m) if is_valid else zero, min(gap, clutter)
                 gaps[x] += gap * weight
                 weights[x] += weight
-                squares[x] += share * share * min(gap * gap / expected, outlier)
+                squares[x] += share * share * min(excess * excess / expected, outlier)
                 counts[x] += share * share
                 drawn[x] += m
         for field in range(5):

@@ -21,7 +21,8 @@ from tomogui.particles.imaging import Imaging
 from tomogui.particles.motion import SIZE
 from tomogui.particles.neighbours import brightest_neighbours
 from tomogui.particles.peaks import typical_value
-from tomogui.particles.planner import Pass, PassOutcome, Stop, next_pass
+from tomogui.particles.planner import Pass, PassOutcome, Stop, is_crowd, next_pass
+from tomogui.particles.quality import ghost_probabilities, weigh_evidence
 from tomogui.particles.rows import ParticleRows
 from tomogui.particles.seeds import find_seeds
 from tomogui.particles.shifts import find_shifts
@@ -45,6 +46,8 @@ class Schedule:
         self.stopped = Stop.CONVERGED
         self.is_crowded = False
         """Whether the last pass left many ghosts, though it sought only bright particles."""
+        self.ghosts, self._purity = TUNING.most_lost, 1.0
+        """The share of ghosts that the last pass made."""
         self.spot_change = 0.0
         """The relative change of the spots in their last update."""
 
@@ -141,7 +144,6 @@ class Schedule:
         fit.rows = fit.rows.joined(seeds)
         self.passes += 1
         yield from self._compete()
-        self.is_crowded = self.plan.level == 1 and fit.ghosts() > TUNING.many_ghosts
         after = fit.rows.separate_positions()
         was_there = np.r_[np.ones(len(before)), np.zeros(len(after))]
         nearest = brightest_neighbours(np.vstack([before, after]), was_there, TUNING.twin_radius)
@@ -158,10 +160,13 @@ class Schedule:
         fit, plan = self.fit, self.plan
         photons = float((fit.optics.gains[0] / fit.images.dispersion).sum())
         # A misfit that is missing particles' would raise λ, which would remove more of them.
+        # So only the sensor's own noise raises it without bound.
         lit = fit.images.heights / 2
+        most = TUNING.most_penalty * (1 + self.ghosts * (not self.is_crowded) / TUNING.most_lost)
         variances = np.polynomial.polynomial.polyval(lit, fit.images.measured_noise.T, tensor=False)
-        most = TUNING.most_penalty * float(fit.optics.gains[0] @ (lit / variances))
-        least = min(TUNING.least_weight, most) * plan.relief**2 * (self.passes > 1)
+        measured, by_sensor = fit.optics.gains[0] @ (lit / [variances, fit.images.noise**2]).T
+        least = min(TUNING.least_weight, most * measured) * plan.relief**2
+        least = max(least, TUNING.least_weight * min(measured / by_sensor, 1)) * (self.passes > 1)
         return share * plan.relief * plan.level * TUNING.penalty * photons, share * least
 
     def adapt(self) -> None:
@@ -216,6 +221,8 @@ class Schedule:
                 if not left or self.spot_change > TUNING.spots_settled:
                     self._learn_shapes()
             yield self._step(index)
+            if left == 3:
+                self._count_ghosts()
 
     def _step(self, index: int) -> Step:
         """Take a step in which particles compete for the light, and remove the losers.
@@ -238,8 +245,19 @@ class Schedule:
     def _outcome(self, renewed: float) -> PassOutcome:
         fit = self.fit
         is_lit = bool((margins.wider(fit, TUNING.dim_margin) > fit.optics.margins).any())
-        measured = self._misfit(), fit.ghosts(), renewed, self.near_limit(), self.spot_change
-        return PassOutcome(self.plan, *measured, is_lit)
+        measured = self._misfit(), self.ghosts, renewed, self.near_limit(), self.spot_change
+        return PassOutcome(self.plan, *measured, is_lit, self._purity)
+
+    def _count_ghosts(self) -> None:
+        """Tell a crowd from clutter. Clutter's ghosts can be told, and give their light back."""
+        fit = self.fit
+        self.ghosts = fit.ghosts()
+        self._purity = learning.typical_purity(fit) if self.ghosts > TUNING.many_ghosts else 1.0
+        is_dense = is_crowd(self.ghosts, self._purity, TUNING)
+        self.is_crowded = is_dense and self.plan.level == 1
+        if self.ghosts > TUNING.many_ghosts and not is_dense:
+            doubt = ghost_probabilities(fit, weigh_evidence(fit), fit.well_seen())
+            fit.rows = fit.rows[doubt < TUNING.sure_ghost]
 
     def _widen(self, wider: Array) -> bool:
         if is_wider := bool((wider > self.fit.optics.margins).any()):
@@ -270,8 +288,7 @@ class Schedule:
         if not self.learners:
             return
         radius = twins.twin_radius(fit.rows.positions[~fit.rows.is_decoy])
-        # Ghosts gather round true particles, and would pass for their twins.
-        if radius > fit.optics.twin_radius and fit.ghosts() < TUNING.many_ghosts:
+        if radius > fit.optics.twin_radius:
             fit.optics, fit.rows = replace(fit.optics, twin_radius=radius), fit.rows.merged(radius)
         if fit.is_free and len(chosen := learning.sample_indices(fit)):
             # A size that all particles share belongs to the spot.

@@ -26,8 +26,9 @@ class Tuning:
     """λ over the photons of a typical particle (trial)."""
     least_weight: float = 6.0
     """The least λ. A lone particle survives if it is 2√λ standard deviations over the noise."""
-    most_penalty: float = 0.04
-    """The most of a typical particle's light that the least λ may take (trial on the real scan)."""
+    most_penalty: float = 0.022
+    """The most of a typical particle's light that the least λ may take while there are no ghosts.
+    Each tenth of ghosts adds as much again (trial on the real recordings)."""
     polish: float = 0.2
     """The share of λ and of the sharpness in the last steps, so that they bias nothing."""
     crowd_relief: float = 0.35
@@ -43,7 +44,11 @@ class Tuning:
 
     # Planning
     many_ghosts: float = 0.15
-    """The decoys' share of ghosts from which on a frame is crowded (trial)."""
+    """The decoys' share of ghosts from which on a search must clear them first (trial)."""
+    crowded_purity: float = 0.6
+    """A spot's own share of its light at 0.1 per pixel. Real clutter has 0.66 or more."""
+    sure_ghost: float = 0.7
+    """The doubt at which a ghost of noise or clutter is removed within a pass (real recordings)."""
     few: float = 0.03
     """A share of the particles that does not matter: of ghosts, or of those near the limit."""
     settled: float = 0.01

@@ -101,7 +101,7 @@ def _likeliest_cause(fit: ParticleFit, evidence: Evidence, among: Flags) -> str:
     mixed_up = "Check also that each calibration has its own camera's images, of the same instant."
     if len(evidence.seen) == 2:
         return "Two cameras cannot tell particles on one epipolar line apart: add a third."
-    if np.median(evidence.mean(evidence.purity)[among]) < TUNING.usual_purity * 0.6:
+    if np.median(evidence.mean(evidence.purity)[among]) < TUNING.crowded_purity:
         return f"The seeding is likely too dense for single frames: seed less, or track. {mixed_up}"
     if np.median(fit.images.relative_errors) > 0.25:
         return (

@@ -26,10 +26,18 @@ def record(
     counts += rng.normal(recording.background, recording.read_noise, light.shape)
     if offsets is not None:
         counts += offsets
+    if recording.threshold:
+        counts -= recording.background
+        counts *= counts >= recording.threshold
     if recording.depth == "float":
         return counts.astype(np.float32)
     highest = HIGHEST_COUNT[recording.depth]
-    return np.asarray(np.clip(np.rint(counts), 0, highest), np.min_scalar_type(highest))
+    image = np.asarray(np.clip(np.rint(counts), 0, highest), np.min_scalar_type(highest))
+    if recording.jpeg_quality:
+        from imagecodecs import jpeg8_decode, jpeg8_encode
+
+        return np.asarray(jpeg8_decode(jpeg8_encode(image, recording.jpeg_quality)))
+    return image
 
 
 @kernel

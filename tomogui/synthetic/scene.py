@@ -16,7 +16,7 @@ from tomogui.synthetic.exposure import HIGHEST_COUNT, record
 from tomogui.synthetic.flaws import Laboratory
 from tomogui.synthetic.flows import acceleration, advect, velocity
 from tomogui.synthetic.settings import MAX_PARTICLES, SceneSettings
-from tomogui.synthetic.spots import Spots, add_shaped_spots
+from tomogui.synthetic.spots import DrawnSpots, add_shaped_spots
 
 _NODES_PER_VOXEL = {"voxel": 1, "sub-voxel": 2}
 _HARMLESS_SATURATION = 0.001
@@ -144,7 +144,7 @@ class SyntheticScene:
             laboratory.add_reflections(image, camera, frame.number, index)
             yield image * laboratory.gain(index)
 
-    def _spots(self, frame: Frame, index: int) -> Spots:
+    def _spots(self, frame: Frame, index: int) -> DrawnSpots:
         """Return the moving particles, and after them the stuck ones, as one camera sees them."""
         camera, laboratory, moving = self.cameras[index], self.laboratory, len(frame.particles)
         particles = np.vstack([frame.particles, laboratory.stuck_particles()])
@@ -159,7 +159,7 @@ class SyntheticScene:
             travel[:moving] = camera.project(at + half) - camera.project(at - half)
         pixels = camera.project(points) + laboratory.shift(frame.number, index)
         depths = np.interp(points[:, 2], self.grid.z, [-1, 1])
-        return Spots(pixels, light, sigmas, depths, travel)
+        return DrawnSpots(pixels, light, sigmas, depths, travel)
 
     def _count_in_box(self) -> float:
         seeding, (nx, ny, _) = self.settings.particles, self.grid.size

@@ -209,6 +209,20 @@ class SensorSettings(Settings):
     depth: Literal["8-bit", "12-bit", "16-bit", "float"] = setting(
         "16-bit", "Whole counts are rounded, and clip at zero and at their highest value."
     )
+    threshold: float = setting(
+        0,
+        "Take away the background, and set what is then below this to zero, as is often done.",
+        unit="counts",
+        ge=0,
+        le=1e9,
+    )
+    jpeg_quality: int = setting(
+        0,
+        "Put 8-bit images through JPEG at this quality; 0 for none.",
+        title="JPEG quality",
+        ge=0,
+        le=100,
+    )
     formation: Literal["spot", "hybrid"] = setting(
         "spot",
         "'spot' draws each particle as a Gaussian that the pixels integrate. 'hybrid' applies "
@@ -221,6 +235,12 @@ class SensorSettings(Settings):
         "measured from the images.",
         advanced=True,
     )
+
+    @model_validator(mode="after")
+    def _check_jpeg(self) -> Self:
+        if self.jpeg_quality and self.depth != "8-bit":
+            raise ValueError("JPEG holds 8 bits. Set depth to '8-bit', or jpeg_quality to 0.")
+        return self
 
 
 class Motion(Settings):

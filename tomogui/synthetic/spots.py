@@ -25,7 +25,7 @@ Shifts = list[tuple[float, Doubles]]
 """Weights that sum to 1, each with (N, 2) offsets in pixels."""
 
 
-class Spots(NamedTuple):
+class DrawnSpots(NamedTuple):
     """N particles as one camera sees them."""
 
     pixels: Doubles
@@ -38,7 +38,7 @@ class Spots(NamedTuple):
     """(N, 2): how far each moves during the exposure, in pixels."""
 
 
-def add_shaped_spots(image: Doubles, spots: Spots, shape: SpotShape, camera: int) -> None:
+def add_shaped_spots(image: Doubles, spots: DrawnSpots, shape: SpotShape, camera: int) -> None:
     """Add the light of the spots to the image of the `camera`, which counts from 0."""
     if not len(spots.light):
         return

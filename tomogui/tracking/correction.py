@@ -58,7 +58,7 @@ class Corrector:
         """Return the particles in the views of some cameras, and each one's row of `expected`."""
         cameras, is_whole = list(views), len(views) == len(self._cameras)
         optics = self._optics if is_whole else self._optics.of_cameras(cameras)
-        is_clear = self._last and self._last[1].fit.ghosts() < SEARCH.many_ghosts
+        is_clear = self._last and self._last[1].ghosts < SEARCH.many_ghosts
         is_learning = expected and is_whole and self._frames_to_learn and is_clear
         learners = list(map(SpotLearner, optics.guesses, optics.spots)) if is_learning else []
         imaging = Imaging.shared([self._cameras[camera] for camera in cameras], optics)
@@ -79,11 +79,11 @@ class Corrector:
             yield Step(step.stage)
         fit = schedule.fit
         # The misfit of missing particles looks like blur.
-        if expected and is_whole and fit.ghosts() < SEARCH.many_ghosts / 2:
+        if expected and is_whole and schedule.ghosts < SEARCH.many_ghosts / 2:
             self.streaks.learn(fit, expected)
         if is_learning:
             self._optics = replace(learnt_optics(schedule), brightness=optics.brightness)
-            self._frames_to_learn -= fit.ghosts() < 2 * TUNING.settled
+            self._frames_to_learn -= schedule.ghosts < 2 * TUNING.settled
         self._last, self.decoy_share = (cameras, schedule), fit.decoys.share
 
         evidence = weigh_evidence(fit)

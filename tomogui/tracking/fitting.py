@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.particles.quality import decoy_odds
+from tomogui.particles.tuning import TUNING as SEARCH
 from tomogui.tracking.detections import Detections
 from tomogui.tracking.kalman import MotionModel
 from tomogui.tracking.smoothing import smooth_table
@@ -73,7 +74,10 @@ def doubts(
     features = np.c_[np.log(columns).T, mean(np.log(every.light))]
     is_decoy, is_long = every.is_decoy[first], lengths > 1
     by_decoys = decoy_odds(features, is_decoy, is_long & is_inside, decoy_share)
-    return tracks, np.where(is_long & ~is_decoy, np.maximum(by_decoys, expit(-evidence)), 1)
+    # A track's own light must pay for its start, as a lone particle's does, and for each position.
+    own_light = lengths * (mean(np.square(every.significance)) / 2 - 2) - 2 * SEARCH.least_weight
+    doubt = np.maximum(by_decoys, expit(-np.minimum(evidence, own_light)))
+    return tracks, np.where(is_long & ~is_decoy, doubt, 1)
 
 
 def fit_tracks(

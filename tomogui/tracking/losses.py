@@ -51,5 +51,9 @@ def _gathering(samples: list[Doubles]) -> tuple[Doubles | None, float]:
     missing = (lost * weights)[is_bad].sum()
     if missing < max(TUNING.settled / 2 * weights.sum(), TUNING.neighbours * 2):
         return None, 0.0
-    corners = np.percentile(places[is_bad], [3, 97], axis=0)
-    return corners, float(missing / weights[is_bad].sum())
+    low, high = corners = np.percentile(places[is_bad], [3, 97], axis=0)
+    share = float(
+        np.average(lost, weights=weights * ((places >= low) & (places <= high)).all(axis=1))
+    )
+    # Bad spots all over the volume have a box too, but it is no worse than the whole.
+    return (corners if share > 2 * np.average(lost, weights=weights) + 0.1 else None), share

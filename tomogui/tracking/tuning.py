@@ -52,6 +52,10 @@ class TrackerTuning:
     """The chance of being no particle at which a track is dropped: false ones cost more."""
     vibration: float = 0.08
     """Pixels by which shaking cameras move. Still ones measure under 0.03."""
+    at_rest: float = 0.05
+    """The speed that the noise of a few positions gives a particle that does not move."""
+    flat: float = 0.2
+    """Thickness over width of a surface. Random neighbours hardly ever lie so flat."""
     significance: float = 6.0
     """The evidence for a fault, or for one more term of a model: odds of 400 to 1."""
 

@@ -32,6 +32,7 @@ from tomogui.tracking import kalman
 from tomogui.tracking.correction import Corrector
 from tomogui.tracking.fitting import TrackPoints, doubts, fit_tracks
 from tomogui.tracking.losses import measure_losses
+from tomogui.tracking.stuck import stuck_tracks
 from tomogui.tracking.sweeps import Sweeps
 from tomogui.tracking.tuning import TUNING
 from tomogui.tracking.vibration import volume_jitter
@@ -152,12 +153,16 @@ def tracking_block(
     if verdict.steps_alternate(found, times):
         remarks.append(verdict.ALTERNATING())
     kept, corner = {}, grid.to_world(np.zeros(3))
+    stuck = stuck_tracks(list(fitted.points.values()), grid.voxel)
+    remarks += [verdict.STUCK(count=len(stuck))] * (len(stuck) >= TUNING.mature)
     for frame in (*block.shared, *block.own):
         own = fitted.points.pop(frame)
         points = own.points.astype(float)
         points[:, kalman.POSITION] += corner
         own = replace(own, points=points, measured=own.measured + corner)
-        kept[frame] = own[experiment.grid.contains(points[:, kalman.POSITION])]
+        kept[frame] = own[
+            experiment.grid.contains(points[:, kalman.POSITION]) & ~np.isin(own.tracks, stuck)
+        ]
     measured = {"followed_share": share}
     if not is_double:  # Pairs tell nothing of these.
         every = np.concatenate([own.points[:, kalman.ACCELERATION] for own in kept.values()])

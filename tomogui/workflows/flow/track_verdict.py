@@ -39,7 +39,7 @@ GHOST_TRACKS = FindingKind("ghost_tracks", "Over {limit:.0%} of the tracks are p
 MISSED = FindingKind(
     "missed_tracks",
     "About {share:.0%} of the particles are on no track. The seeding may be too dense, the "
-    "particles too faint, or their spots unlike from frame to frame.",
+    "particles too faint, or a lit body may be moving through the images.",
 )
 LOST_PLACE = FindingKind(
     "lost_place",
@@ -60,6 +60,11 @@ SHAKEN_PULSE = FindingKind(
     "shaken_pulse",
     "The cameras shake, and all particles swing together by {size:.2g} mm. That is kept as the "
     "flow's, but may be the cameras', so the uncertainties include it. Mount the cameras firmly.",
+)
+STUCK = FindingKind(
+    "stuck_particles",
+    "{count} particles rest while the fluid passes them, and are left out.",
+    "note",
 )
 ALTERNATING = FindingKind(
     "alternating_steps",

@@ -1,0 +1,42 @@
+"""Particles that stick to a window or a wall.
+
+Fluid at rest fills a volume. These lie on a surface, or rest alone while the fluid passes them.
+"""
+
+import numpy as np
+
+from tomogui.core.arrays import Array, Doubles
+from tomogui.tracking.fitting import TrackPoints
+from tomogui.tracking.kalman import POSITION, VELOCITY
+from tomogui.tracking.surroundings import nearest
+from tomogui.tracking.tuning import TUNING
+
+
+def stuck_tracks(frames: list[TrackPoints], voxel: float) -> Array:
+    """Return the numbers of the tracks that rest in moving fluid. `voxel` is in their unit."""
+    tracks, rows, lengths = np.unique(
+        np.concatenate([own.tracks for own in frames]), False, True, True
+    )
+    points = np.concatenate([own.points[:, : VELOCITY + 1] for own in frames]) / voxel
+    places = np.transpose([np.bincount(rows, each) / lengths for each in points[:, POSITION].T])
+    speeds = np.bincount(rows, np.linalg.norm(points[:, VELOCITY], axis=1)) / lengths
+    resting = np.flatnonzero((speeds < TUNING.at_rest) & (lengths >= TUNING.mature))
+    last = frames[-1]
+    if not (len(resting) and len(last.tracks)):
+        return tracks[:0]
+    around = nearest(last.points[:, POSITION] / voxel, places[resting], TUNING.neighbours)[1]
+    passing = (speeds[np.searchsorted(tracks, last.tracks)][around] > 10 * TUNING.at_rest).mean(
+        axis=1
+    )
+    is_stuck = (passing > 0.8) | ((passing > 0) & _is_flat(places[resting]))
+    return np.asarray(tracks[resting[is_stuck]])
+
+
+def _is_flat(points: Doubles) -> Array:
+    """Tell which points lie on a surface with their neighbours."""
+    if len(points) < TUNING.neighbours:
+        return np.zeros(len(points), bool)
+    near = points[nearest(points, points, TUNING.neighbours)[1]]
+    near -= near.mean(axis=1, keepdims=True)
+    variances = np.linalg.eigvalsh(near.mT @ near)
+    return np.asarray(variances[:, 0] < TUNING.flat**2 * variances[:, 1])
