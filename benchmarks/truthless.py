@@ -41,7 +41,7 @@ def scan(bench: Bench) -> None:
 
 
 def left_out(bench: Bench) -> None:
-    """Print the share of three cameras' particles that lie on a spot in the fourth, beyond chance."""
+    """Print the share of three cameras' particles that meet a spot in the fourth, less chance."""
 
     def rows() -> Iterator[list[object]]:
         for name in bench.chosen(RECORDINGS):

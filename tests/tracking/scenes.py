@@ -47,7 +47,9 @@ def score(experiment, folder=None, dt=1.0, recorded_as=None):
     due = followed = 0
     for frame, result in results(folder or experiment.parent / "out").items():
         number = recorded_as[frame] if recorded_as else frame
-        truth = np.loadtxt(experiment.parent / "truth" / f"{number}.csv", delimiter=",", skiprows=1)
+        truth = np.loadtxt(
+            experiment.parent / "truth" / f"{number}.csv", delimiter=",", skiprows=1, ndmin=2
+        )
         true, own = truth[:, :3], result.particles[:, :3]
         is_wanted, is_inside = (
             ((each > grid.low + 2 * grid.voxel) & (each < grid.high - 2 * grid.voxel)).all(axis=1)

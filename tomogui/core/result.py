@@ -26,7 +26,7 @@ class Result(HasFindings):
     With a truth also `Q` and `distance`.
     """
     stopped: str = ""
-    """Why the solver stopped: `iterations`, `converged` or `diverged`; empty while it runs."""
+    """Why it stopped: `iterations`, `converged`, `stalled` or `diverged`; empty while it runs."""
     scores: Mapping[str, float] = field(default_factory=dict)
     """With a truth: `Q`, `found`, `ghosts` and `rms` (position error in voxels)."""
     measured: Mapping[str, Any] = field(default_factory=dict)

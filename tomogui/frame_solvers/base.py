@@ -57,7 +57,7 @@ class FrameSolver(Protocol):
     """Reconstructs one frame. Each run goes on from where the last one ended or was cancelled."""
 
     stopped: str
-    """`iterations`, `converged` or `diverged`; empty during a run."""
+    """`iterations`, `converged`, `stalled` or `diverged`; empty during a run."""
 
     def run(self, iterations: int) -> Job[None]:
         """Do up to that many more iterations. Each gives a step with metrics."""

@@ -1,4 +1,4 @@
-"""Steady light: walls, reflections, hot pixels, fixed patterns and stuck particles.
+"""Steady light: walls, reflections, hot pixels and fixed patterns.
 
 Particles only add light, so a pixel's steady level is the mean of its lowest values over some
 frames. In few or crowded frames that still holds particles, by chance. The same estimate from
@@ -233,7 +233,7 @@ def _isolated(
         is_clear = (expected + 2 <= _CHANCE_SHARE * counted) | (real > 1.5 * null.max(initial=0))
         if is_clear.any():
             found |= is_constant & (sign * steady >= real[is_clear.argmax()])
-    # A stuck particle's rim goes with its core.
+    # A detail's rim goes with its core.
     for _ in range(2):
         found |= dilated(found) & (steady > noise)
     return found

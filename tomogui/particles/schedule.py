@@ -136,7 +136,8 @@ class Schedule:
         fit = self.fit
         before = fit.rows.separate_positions()
         fit.learn_background()
-        fit.is_free |= fit.optics.gain_spread > TUNING.uneven_gains
+        # A crowd's misfit passes for uneven gains, and free gains would then keep its ghosts.
+        fit.is_free |= fit.optics.gain_spread > TUNING.uneven_gains and not self.is_crowded
         seeds = yield from self.seeds(TUNING.first_seeds / TUNING.lowering**self.passes)
         # Tracks tell two close particles apart by themselves, and twins would be joined again.
         if not len(fit.rows.priors) and fit.optics.twin_radius == TUNING.twin_radius:

@@ -25,10 +25,11 @@ def stuck_tracks(frames: list[TrackPoints], voxel: float) -> Array:
     if not (len(resting) and len(last.tracks)):
         return tracks[:0]
     around = nearest(last.points[:, POSITION] / voxel, places[resting], TUNING.neighbours)[1]
-    passing = (speeds[np.searchsorted(tracks, last.tracks)][around] > 10 * TUNING.at_rest).mean(
-        axis=1
-    )
-    is_stuck = (passing > 0.8) | ((passing > 0) & _is_flat(places[resting]))
+    nearby = speeds[np.searchsorted(tracks, last.tracks)][around]
+    moving, passing = ((nearby > TUNING.at_rest * times).mean(axis=1) for times in (1, 10))
+    # Where the fluid itself comes to rest, some of it creeps.
+    is_abrupt = passing > 0.9 * moving
+    is_stuck = is_abrupt & ((passing > 0.8) | _is_flat(places[resting]))
     return np.asarray(tracks[resting[is_stuck]])
 
 
