@@ -230,9 +230,9 @@ def test_a_thin_sheet_in_a_deep_box_is_found():
     made = scene(2200, lit=(1, 1, 0.3))
     deep = GRID.replace(z=(-60, 60))
     solver = solver_of(made, deep)
-    finish(solver.run(60))
+    finish(solver.run(600))
     depths = solver.solution().particles[:, 2]
-    assert len(depths) > 1200 and np.mean(np.abs(depths) < 9) > 0.95
+    assert len(depths) > 1900 and np.mean(np.abs(depths) < 9) > 0.99
 
 
 def test_cameras_that_shake_by_four_pixels_are_followed():

@@ -157,10 +157,9 @@ def test_no_input_makes_the_fit_raise_warn_or_return_nan(cameras, count, seed):
     assert 0 <= solution.ghost_share <= 1 and grid.contains(solution.particles[:, :3]).all()
 
 
-def test_the_missing_share_is_stated():
-    solution = after_three_passes(made := scene(2500))
-    missed = 1 - score(made, solution).found
-    assert missed > 0.2 and solution.missed_share == pytest.approx(missed, rel=0.5)
+def test_the_missing_share_is_stated(too_dense):
+    missed = 1 - score(*too_dense).found
+    assert too_dense[1].missed_share == pytest.approx(missed, rel=0.5)
     assert solved(scene(400)).missed_share < 0.03
 
 

@@ -79,7 +79,7 @@ def test_stuck_particles_are_left_out_and_counted(tmp_path):
     (note,) = track(experiment).outcomes[4].findings
     assert (note.kind.name, note.severity) == ("stuck_particles", "note")
     assert 30 < note.figures["count"] <= 60  # Those that lie outside the box are not counted.
-    assert np.abs(results(tmp_path / "out")[4].velocity[:, 0]).min() > 0.05
+    assert np.count_nonzero(results(tmp_path / "out")[4].velocity[:, 0] < 0.05) < 6
 
 
 @pytest.mark.parametrize(

@@ -124,10 +124,11 @@ class Schedule:
         Given earlier, that freedom keeps ghosts alive.
         """
         self.fit.is_free = True
-        for index in range(TUNING.steps * 2 // 3):
+        for index in range(steps := TUNING.steps * 2 // 3):
             if index == 3:
                 self.adapt()
-            weights, sharpness = self.weights(TUNING.polish), TUNING.polish * TUNING.sharpness
+            weights = self.weights(TUNING.polish * (1 - index / steps))  # λ biases the light.
+            sharpness = TUNING.polish * TUNING.sharpness
             self.fit.step(rising_momentum(index), weights, sharpness, index % 4 == 1)
             yield self._report("Polishing")
 

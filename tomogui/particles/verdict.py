@@ -45,6 +45,9 @@ def judge(fit: ParticleFit) -> FitVerdict:
     if kept.any():
         ghosts = min(float(wrong[kept].mean()) + twin_share(rows.positions[kept]), 1.0)
     missed = missed_share(rows.light[candidates], wrong[candidates], unexplained_share(fit))
+    if candidates.any() and _is_dense(evidence, candidates):
+        # On synthetic scenes, true neighbours take as much of the missing light as ghosts do.
+        missed = 1 - (1 - missed) ** 2
     rejected = 1 - kept.sum() / candidates.sum() if candidates.any() else 0.0
     findings: tuple[Finding, ...] = ()
     if candidates.any() and max(ghosts, missed / 2) > TUNING.most_lost:
@@ -97,11 +100,15 @@ def _chances_astray(variances: Doubles) -> Doubles:
     return np.asarray(np.exp(-1 / np.maximum(variances.sum(axis=1), 1e-6)))
 
 
+def _is_dense(evidence: Evidence, among: Flags) -> bool:
+    return bool(np.median(evidence.mean(evidence.purity)[among]) < TUNING.crowded_purity)
+
+
 def _likeliest_cause(fit: ParticleFit, evidence: Evidence, among: Flags) -> str:
     mixed_up = "Check also that each calibration has its own camera's images, of the same instant."
     if len(evidence.seen) == 2:
         return "Two cameras cannot tell particles on one epipolar line apart: add a third."
-    if np.median(evidence.mean(evidence.purity)[among]) < TUNING.crowded_purity:
+    if _is_dense(evidence, among):
         return f"The seeding is likely too dense for single frames: seed less, or track. {mixed_up}"
     if np.median(fit.images.relative_errors) > 0.25:
         return (

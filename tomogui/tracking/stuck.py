@@ -29,7 +29,7 @@ def stuck_tracks(frames: list[TrackPoints], voxel: float) -> Array:
     moving, passing = ((nearby > TUNING.at_rest * times).mean(axis=1) for times in (1, 10))
     # Where the fluid itself comes to rest, some of it creeps.
     is_abrupt = passing > 0.9 * moving
-    is_stuck = is_abrupt & ((passing > 0.8) | _is_flat(places[resting]))
+    is_stuck = is_abrupt & ((passing > 0.5) | _is_flat(places[resting]))
     return np.asarray(tracks[resting[is_stuck]])
 
 
