@@ -77,7 +77,7 @@ def experiments(bench: Bench) -> None:
 def survey(bench: Bench) -> None:
     """Print the outcomes of laboratories that are drawn at random, and of the traps."""
     path = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
-    numbers = "1000:1001" if bench.quick else "1000:1100"
+    numbers = "1100:1101" if bench.quick else "1100:1200"
     for tool, *words in (("survey.py", numbers), ("traps.py", *["control"] * bench.quick)):
         print(run_python(shared_path("tools", tool), "run", *words, env=path).output)
 

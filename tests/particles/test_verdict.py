@@ -5,10 +5,12 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tests.particles.scenes import ring, scene, score, solved, solver_of, spots
+from tests.particles.scenes import GRID, ring, scene, score, solved, solver_of, spots, views_of
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import finish
 from tomogui.particles.decoys import Decoys
+from tomogui.particles.quality import measured_particles, weigh_evidence
+from tomogui.particles.recording import start_schedule
 from tomogui.projection.lattice import Lattice
 
 
@@ -169,3 +171,13 @@ def test_a_threshold_does_not_make_every_zero_certain():
     result = score(made, solution := solved(made))
     assert result.found > 0.93 and result.ghosts < 0.02
     assert_honest(made, solution)
+
+
+def test_the_weaker_cameras_support_only_what_they_show():
+    made = scene(300)
+    schedule = start_schedule(made.cameras, views_of(made.images), GRID, None)
+    list(schedule.search())
+    fit = schedule.fit
+    assert np.median(measured_particles(fit, weigh_evidence(fit)).support) > 0.85
+    fit.images.light[2:] = 0
+    assert abs(np.median(measured_particles(fit, weigh_evidence(fit)).support)) < 0.1

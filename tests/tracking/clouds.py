@@ -21,6 +21,7 @@ def measured(positions, light=1000.0, sigma=0.03, is_decoy=False):
         np.zeros((count, 4), np.float32),
         np.zeros(count, np.float32),
         np.full(count, light, np.float32) / 50,
+        np.ones(count, np.float32),
         np.full(count, is_decoy, bool),
     )
 

@@ -282,3 +282,9 @@ def test_pauses_between_pairs_are_noticed(instants, alternate):
     found = dict(enumerate(frames_at(instants)))
     assert steps_alternate(found, {n: float(n) for n in found}) == alternate
     assert not steps_alternate(found, dict(enumerate(instants)))
+
+
+def test_a_track_that_only_two_cameras_show_is_none():
+    support = np.where(np.arange(len(POINTS)) < 30, 0.1, 0.9).astype(np.float32)
+    found = {n: replace(detections(swirled(POINTS, n)), support=support) for n in range(6)}
+    assert ((doubts(found, 0.5, CORNERS)[1] > 0.5) == (support < 0.5)).all()

@@ -22,6 +22,8 @@ class MeasuredParticles:
     sizes: Floats
     significance: Floats
     """The light that is its own and no neighbour's, over its standard deviation."""
+    support: Floats
+    """The share of its light that the images show in all cameras but the two that show most."""
     is_decoy: Flags
 
     def __len__(self) -> int:
@@ -32,10 +34,10 @@ class MeasuredParticles:
         return type(self)(*(column.take(chosen, axis=0) for column in vars(self).values()))
 
     @property
-    def columns(self) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Flags]:
+    def columns(self) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Flags]:
         """The columns of this class, without those of a subclass."""
         place, light = (self.positions, self.variances), (self.light, self.log_gains)
-        return *place, *light, self.sizes, self.significance, self.is_decoy
+        return *place, *light, self.sizes, self.significance, self.support, self.is_decoy
 
     def joined(self, *others: Self) -> Self:
         """Return these rows, and then the others."""

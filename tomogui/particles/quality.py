@@ -18,6 +18,7 @@ from tomogui.particles.measured import MeasuredParticles
 from tomogui.particles.motion import LOG_GAIN, SIZE
 from tomogui.particles.rendering import (
     BY_COLUMN,
+    BY_LIGHT,
     BY_ROW,
     LIGHT,
     LIGHT_INFORMATION,
@@ -42,6 +43,8 @@ class Evidence(NamedTuple):
     """The mean χ² of a spot's pixels."""
     disparity: Array
     """The χ² of the shift that a spot asks for."""
+    shown: Array
+    """The light that a spot's own pixels ask for, over the particle's."""
     seen: Flags
     variances: Doubles
     """(N, 3) in voxels²."""
@@ -64,7 +67,10 @@ def weigh_evidence(fit: ParticleFit) -> Evidence:
     trust = light**2 * purity / (1 + relative**2 * own / 6)
     variances = _variances(fit.imaging.jacobians, np.array([uu, uv, vv]) * trust)
     significance = light * np.sqrt(own)
-    return Evidence(significance, purity, information[..., MISFIT], disparity, seen, variances)
+    asked = moments[..., BY_LIGHT] / fit.images.dispersion[:, None] / (light * own + 1e-20)
+    shown = (1 + asked) * np.exp(fit.rows.values[:, LOG_GAIN:].T)
+    misfit = information[..., MISFIT]
+    return Evidence(significance, purity, misfit, disparity, shown, seen, variances)
 
 
 def measured_particles(fit: ParticleFit, evidence: Evidence) -> MeasuredParticles:
@@ -77,8 +83,17 @@ def measured_particles(fit: ParticleFit, evidence: Evidence) -> MeasuredParticle
         rows.values[:, LOG_GAIN:].copy(),
         rows.values[:, SIZE].copy(),
         np.sqrt((np.square(evidence.significance * evidence.purity)).sum(axis=0)),
+        _support(evidence),
         rows.is_decoy,
     )
+
+
+def _support(evidence: Evidence) -> Floats:
+    """Any two cameras agree on some stray light, so only the others confirm a particle."""
+    shown = np.sort(np.where(evidence.seen, np.clip(evidence.shown, -1, 2), -2), axis=0)[:-2]
+    counts = np.count_nonzero(shown > -2, axis=0)
+    means = (shown * (shown > -2)).sum(axis=0) / np.maximum(counts, 1)
+    return np.where(counts, means, 1).astype(np.float32)
 
 
 def ghost_probabilities(fit: ParticleFit, evidence: Evidence, counted: Flags) -> Doubles:

@@ -71,12 +71,14 @@ def doubts(
         evidence / links + 1,
         travel + 0.1,
     ]
-    features = np.c_[np.log(columns).T, mean(np.log(every.light))]
+    support = mean(every.support)
+    features = np.c_[np.log(columns).T, mean(np.log(every.light)), support]
     is_decoy, is_long = every.is_decoy[first], lengths > 1
     by_decoys = decoy_odds(features, is_decoy, is_long & is_inside, decoy_share)
     # A track's own light must pay for its start, as a lone particle's does, and for each position.
     own_light = lengths * (mean(np.square(every.significance)) / 2 - 2) - 2 * SEARCH.least_weight
     doubt = np.maximum(by_decoys, expit(-np.minimum(evidence, own_light)))
+    doubt = np.where(support < TUNING.least_support, 1, doubt)
     return tracks, np.where(is_long & ~is_decoy, doubt, 1)
 
 

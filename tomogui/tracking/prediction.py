@@ -56,6 +56,7 @@ def predict_frame(frames: Sequence[Detections], times: Doubles, time: float) -> 
         mean(every.log_gains),
         mean(every.sizes),
         mean(every.significance),
+        mean(every.support),
         last.is_decoy,
         tracks,
         lengths,

@@ -50,6 +50,8 @@ class TrackerTuning:
     """The share of ghosts, or of missing particles, above which a result gets a warning."""
     doubt: float = 0.2
     """The chance of being no particle at which a track is dropped: false ones cost more."""
+    least_support: float = 0.4
+    """Of a track's light, in its weaker cameras. Ghosts have about none (trial)."""
     vibration: float = 0.08
     """Pixels by which shaking cameras move. Still ones measure under 0.03."""
     at_rest: float = 0.05

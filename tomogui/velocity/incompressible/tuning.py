@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Tuning:
+class FieldTuning:
     """A value without a source was chosen by trial on turbulence, a jet, a wall and a cylinder."""
 
     fewest_vectors: int = 20
@@ -58,4 +58,4 @@ class Tuning:
     """The factor by which a divergence must lower the squared errors to be reported."""
 
 
-TUNING = Tuning()
+TUNING = FieldTuning()
