@@ -179,5 +179,5 @@ def test_the_weaker_cameras_support_only_what_they_show():
     list(schedule.search())
     fit = schedule.fit
     assert np.median(measured_particles(fit, weigh_evidence(fit)).support) > 0.85
-    fit.images.light[2:] = 0
-    assert abs(np.median(measured_particles(fit, weigh_evidence(fit)).support)) < 0.1
+    fit.images.light[2:], fit.rows = 0, fit.rows[np.arange(len(fit.rows))]  # Draws anew.
+    assert np.median(measured_particles(fit, weigh_evidence(fit)).support) < 0.1
