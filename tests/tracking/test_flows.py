@@ -3,9 +3,10 @@
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 import tomogui
-from tests.tracking.scenes import assert_good, record, results, score, track
+from tests.tracking.scenes import assert_good, images, record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
 from tomogui.synthetic import flows, scene
 
@@ -114,3 +115,14 @@ def test_the_real_splitter_is_tracked(shared, tmp_path):
     tracks = tomogui.load_tracks(tmp_path)
     assert np.count_nonzero(tracks.lengths() == 4) > 4 * 2000
     assert all(own.ghost_share < 0.05 for own in results(tmp_path).values())
+
+
+def test_a_lit_body_that_moves_is_named(tmp_path):
+    experiment = record(tmp_path, size=SIZE, frames=8)
+    texture = np.random.default_rng(0).uniform(300, 700, (40, 12)).astype(np.uint16)
+    for frame in range(8):
+        for path in images(experiment, frame):
+            image = tifffile.imread(path)
+            image[15:55, 10 + 7 * frame : 22 + 7 * frame] += texture
+            tifffile.imwrite(path, image)
+    assert "lit_body" in [each.kind.name for each in track(experiment).outcomes[3].findings]

@@ -19,6 +19,7 @@ from tomogui.particles.quality import measured_particles, weigh_evidence
 from tomogui.particles.recording import learnt_optics
 from tomogui.particles.tuning import TUNING as SEARCH
 from tomogui.particles.verdict import unexplained_share
+from tomogui.tracking.lit_bodies import shows_body
 from tomogui.tracking.streaks import Streaks
 from tomogui.tracking.tuning import TUNING
 
@@ -31,6 +32,7 @@ class FrameQuality(NamedTuple):
     shifts: Doubles
     """`[camera, column or row]`: how the images were shifted to agree; NaN for a blank one."""
     was_predicted: bool
+    has_body: bool = False
 
 
 class Corrector:
@@ -96,7 +98,8 @@ class Corrector:
         log_gains[:, cameras] = found.log_gains
         shifts[cameras] = (fit.optics.disparity - optics.disparity)[:, 0].T
         shifts[cameras] -= [view.shift for view in views.values()]
-        quality = FrameQuality(unexplained_share(fit), shifts, bool(expected))
+        has_body = self._purity > SEARCH.crowded_purity and shows_body(views.values())
+        quality = FrameQuality(unexplained_share(fit), shifts, bool(expected), has_body)
         return replace(found, log_gains=log_gains), fit.rows.labels, quality
 
     def free_images(self) -> None:

@@ -144,6 +144,8 @@ def tracking_block(
     elif is_calibrated(optics):
         remarks = [each for each in remarks if each.kind != DISAGREEMENT]
     remarks += verdict.findings_of_losses(losses, grid, TUNING.most_lost)
+    if sum(own.has_body for own in quality.values()) > 1:
+        remarks.append(verdict.LIT_BODY())
     if len(learnt.cameras) == 2:
         remarks.append(verdict.TWO_CAMERAS())
     if jitter.any() and (is_double or fitted.pulse):

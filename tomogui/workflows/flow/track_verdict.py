@@ -38,8 +38,8 @@ FEW_FOLLOWED = FindingKind(
 GHOST_TRACKS = FindingKind("ghost_tracks", "Over {limit:.0%} of the tracks are probably ghosts.")
 MISSED = FindingKind(
     "missed_tracks",
-    "About {share:.0%} of the particles are on no track. The seeding may be too dense, the "
-    "particles too faint, or a lit body may be moving through the images.",
+    "About {share:.0%} of the particles are on no track. The seeding may be too dense, or the "
+    "particles too faint.",
 )
 LOST_PLACE = FindingKind(
     "lost_place",
@@ -60,6 +60,11 @@ SHAKEN_PULSE = FindingKind(
     "shaken_pulse",
     "The cameras shake, and all particles swing together by {size:.2g} mm. That is kept as the "
     "flow's, but may be the cameras', so the uncertainties include it. Mount the cameras firmly.",
+)
+LIT_BODY = FindingKind(
+    "lit_body",
+    "All cameras see a patch of light without gaps, as of a lit body that moves. Its texture makes "
+    "false tracks, which the share of ghosts misses. Blacken it, or keep its path out of the box.",
 )
 STUCK = FindingKind(
     "stuck_particles",
