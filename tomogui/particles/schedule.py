@@ -290,7 +290,8 @@ class Schedule:
         if not self.learners:
             return
         radius = twins.twin_radius(fit.rows.positions[~fit.rows.is_decoy])
-        if radius > fit.optics.twin_radius:
+        # A crowd's ghosts gather round true particles, and would pass for their twins.
+        if radius > fit.optics.twin_radius and not self.is_crowded:
             fit.optics, fit.rows = replace(fit.optics, twin_radius=radius), fit.rows.merged(radius)
         if fit.is_free and len(chosen := learning.sample_indices(fit)):
             # A size that all particles share belongs to the spot.
