@@ -4,11 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.harness import (
-    ROOT,
-    UnavailableError,
     make_scene,
     print_table,
-    released_tree,
     run_tomogui,
     shared_path,
     shared_tool,
@@ -38,41 +35,18 @@ SCENES = (
 
 def run(work: Path, quick: bool) -> None:
     """Print a row for each scene, and for each frame of the real recording."""
-    header = [
-        "Scene",
-        "Q",
-        "Found",
-        "Ghosts",
-        "RMS error (voxels)",
-        "GB",
-        "Seconds",
-        "0.1: seconds",
-        "Ratio",
-        "Q",
-        "Found",
-        "Ghosts",
-    ]
+    header = ["Scene", "Q", "Found", "Ghosts", "RMS error (voxels)", "GB", "Seconds"]
     print_table("Accuracy", header, _scenes(("--size 80 80 40",) if quick else SCENES, work))
     header = ["Frame", "Particles", "Agreed points", "Recovered"]
     print_table("The splitter recording", header, _splitter(1 if quick else 4, work))
 
 
 def _scenes(scenes: tuple[str, ...], work: Path) -> Iterator[list[object]]:
-    try:
-        trees = [ROOT, released_tree(work)]
-    except UnavailableError:
-        trees = [ROOT]
-    for tree in trees:  # fills the compile cache
-        reconstruct(make_scene(work, "--size 160 160 60 --ppp 0.1"), work, tree=tree)
+    reconstruct(make_scene(work, "--size 160 160 60 --ppp 0.1"), work)  # fills the compile cache
     for options in scenes:
-        scene = make_scene(work, options)
-        (own, result), *released = (reconstruct(scene, work, tree=tree) for tree in trees)
-        row = [f"`{options}`", *shared_tool("scene.py", "score", scene, result).values()]
-        row += [own.gigabytes, own.seconds]
-        for before, result in released:
-            scores = list(shared_tool("scene.py", "score", scene, result).values())
-            row += [before.seconds, own.seconds / before.seconds, *scores[:3]]
-        yield row
+        own, result = reconstruct(scene := make_scene(work, options), work)
+        scores = shared_tool("scene.py", "score", scene, result).values()
+        yield [f"`{options}`", *scores, own.gigabytes, own.seconds]
 
 
 def _splitter(frames: int, work: Path) -> Iterator[list[object]]:

@@ -38,13 +38,11 @@ def run(work: Path, quick: bool) -> None:
     )
 
 
-def reconstruct(
-    scene: Path, work: Path, threads: int | None = None, tree: Path = ROOT
-) -> tuple[Run, Path]:
+def reconstruct(scene: Path, work: Path, threads: int | None = None) -> tuple[Run, Path]:
     """Run the command on a scene's first frame, into a new folder."""
     out = work / f"result{next(_NUMBERS)}"
     env = {"NUMBA_NUM_THREADS": str(threads)} if threads else {}
-    env["PYTHONPATH"] = str(tree)
+    env["PYTHONPATH"] = str(ROOT)
     measured = run_tomogui("reconstruct", scene / "experiment.toml", "--out", out, env=env)
     return measured, out / "frame_000000.h5"
 
