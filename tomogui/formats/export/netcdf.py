@@ -52,10 +52,10 @@ def write_netcdf(
             for name in variables:
                 values = field.valid.astype(np.int8) if name == "valid" else field.quantity(name)
                 file[name][index] = values
-            _append_surface(file, field, index)
+            _append_surface(file, field, clock[0][index], clock[1])
 
 
-def _append_surface(file: Any, field: VelocityField, index: int) -> None:
+def _append_surface(file: Any, field: VelocityField, time: float, time_unit: str) -> None:
     """The points differ from field to field, so they follow one another, each with its instant."""
     if not (points := surface_points(field)):
         return
@@ -64,8 +64,8 @@ def _append_surface(file: Any, field: VelocityField, index: int) -> None:
     group, table = file["surface"], Content("", None, points)
     start = group.dimensions["point"].size
     group.resize_dimension("point", start + len(points.rows))
-    columns = [*next(table.column_blocks()), np.full(len(points.rows), file["time"][index])]
-    units = table.units() | {"instant": file["time"].attrs["units"]}
+    columns = [*next(table.column_blocks()), np.full(len(points.rows), time)]
+    units = table.units() | {"instant": time_unit}
     for (name, unit), values in zip(units.items(), columns, strict=True):
         name = f"point_{name}" if name in "xyz" else name  # x, y and z are the nodes'.
         if name not in group.variables:
