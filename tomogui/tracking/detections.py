@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Flags, Floats
+from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.particles.measured import MeasuredParticles
 
 
@@ -23,6 +23,11 @@ class Detections(MeasuredParticles):
     def of(cls, particles: MeasuredParticles, tracks: Array, evidence: Array) -> "Detections":
         """Return the particles with these tracks, sorted."""
         return cls(*particles.columns, tracks, evidence.astype(np.float32))[np.argsort(tracks)]
+
+    def between(self, corners: Doubles) -> Flags:
+        """Tell which particles lie in the box from a low corner to a high one."""
+        is_between = (self.positions > corners[0]) & (self.positions < corners[1])
+        return np.asarray(is_between.all(axis=1))
 
     def rows_of(self, tracks: Array) -> tuple[Array, Flags]:
         """Return a row for each of `tracks`, and whether it is that track's.

@@ -58,9 +58,7 @@ def doubts(
     def mean(values: Array) -> Doubles:
         return np.asarray(np.bincount(rows, values, len(tracks)) / lengths)
 
-    is_inside = (
-        mean(((every.positions > corners[0]) & (every.positions < corners[1])).all(axis=1)) > 0
-    )
+    is_inside = mean(every.between(corners)) > 0
     travel = mean(np.linalg.norm(every.positions - every.positions[first][rows], axis=1)) / lengths
     links, evidence = np.maximum(lengths - 1, 1), mean(every.evidence) * lengths
     # Ghosts of steady light stay where they are.

@@ -29,8 +29,7 @@ def measure_losses(
     """Return the losses in the box between `corners`. `judged` is `fitting.doubts`' result."""
     shares, samples = {}, []
     for frame, every in found.items():
-        own = every[((every.positions > corners[0]) & (every.positions < corners[1])).all(axis=1)]
-        own = own[~own.is_decoy]
+        own = every[every.between(corners) & ~every.is_decoy]
         doubt = judged[1][np.searchsorted(judged[0], own.tracks)]
         lost = np.where(doubt < TUNING.doubt, doubt, 1)
         shares[frame] = missed_share(own.light, lost, unexplained[frame])
