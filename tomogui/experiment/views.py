@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Floats
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jit import in_threads
@@ -17,7 +18,8 @@ from tomogui.image_model.steady_light import SteadyLight
 from tomogui.images.measure import measure_view, with_gains
 from tomogui.images.normalisation import normalise_intensity
 from tomogui.images.settings import ImageSettings
-from tomogui.images.view import View
+from tomogui.images.view import Horizon, View
+from tomogui.solids.visibility import depth_map
 
 MOST_BACKGROUND_FRAMES = 100
 """A minimum takes at most this many, evenly spread; more would hardly lower it."""
@@ -27,6 +29,7 @@ _BLANK = 6.0  # standard deviations, which no pixel of a blank image exceeds
 _minima: WeakKeyDictionary[ImageSequence, dict[int, tuple[object, Floats]]] = WeakKeyDictionary()
 _steady: WeakKeyDictionary[ImageSequence, dict[int | None, tuple[object, SteadyLight | None]]]
 _steady = WeakKeyDictionary()
+_horizons: WeakKeyDictionary[Camera, tuple[object, Horizon | None]] = WeakKeyDictionary()
 
 
 def load_views(
@@ -36,10 +39,12 @@ def load_views(
     experiment.check_frame(frame)
     settings = experiment.settings
 
-    def measure(sequence: ImageSequence) -> View:
-        return load_view(sequence, settings.images, frame, settings.double_frame, sample)
+    def measure(sequence: ImageSequence, camera: Camera) -> View:
+        view = load_view(sequence, settings.images, frame, settings.double_frame, sample)
+        return replace(view, horizon=_horizon(experiment, camera, view.light.shape))
 
-    return with_gains(in_threads(measure, experiment.sequences), settings.cameras)
+    views = in_threads(measure, experiment.sequences, experiment.cameras)
+    return with_gains(views, settings.cameras)
 
 
 def load_view(
@@ -102,6 +107,16 @@ def background_frames(
         frames = frames[max(start, 0) :][: settings.window]
     places = np.linspace(0, len(frames) - 1, min(len(frames), MOST_BACKGROUND_FRAMES))
     return [frames[round(place)] for place in places]
+
+
+def _horizon(experiment: Experiment, camera: Camera, shape: tuple[int, ...]) -> Horizon | None:
+    """Return what the bodies hide from a camera. It is kept for the next frame."""
+    if not experiment.solids:
+        return None
+    origin = experiment.solids, experiment.grid, shape
+    if camera not in _horizons or _horizons[camera][0] != origin:
+        _horizons[camera] = origin, depth_map(origin[0], camera, origin[1]).horizon(shape)
+    return _horizons[camera][1]
 
 
 def _steady_light(

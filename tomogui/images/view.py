@@ -1,8 +1,17 @@
 """One camera's image, ready for a solver."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from tomogui.core.arrays import Flags, Floats
+from tomogui.core.arrays import Doubles, Flags, Floats
+
+
+class Horizon(NamedTuple):
+    """How far a camera sees. A point is hidden if `point @ forward` exceeds its pixel's depth."""
+
+    depths: Floats
+    """In mm, and infinite where no body is in the way."""
+    forward: Doubles
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,3 +40,5 @@ class View:
     """The variance in counts² that the removal of steady light has added to each pixel."""
     shift: tuple[float, float] = (0.0, 0.0)
     """The columns and rows by which the steady light, and so the image, is off its usual place."""
+    horizon: Horizon | None = None
+    """Known if the experiment has bodies."""

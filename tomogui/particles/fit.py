@@ -15,6 +15,7 @@ from tomogui.particles.motion import SpotProjection, StepRule, move_particles, p
 from tomogui.particles.rendering import BY_BLUR, COLUMN, LIGHT, MOMENT_FIELDS, ROW
 from tomogui.particles.residuals import BORDER, ResidualImages
 from tomogui.particles.rows import NO_LABEL, ParticleRows
+from tomogui.particles.shadows import Shadows
 from tomogui.particles.sharpening import sharpen_residual, sharpening_filters
 from tomogui.projection.pruning import fewest_views
 
@@ -26,6 +27,7 @@ class ParticleFit:
         self.imaging, optics = imaging, imaging.optics
         unit = optics.brightness * typical_light(views)
         self.images = ResidualImages(views, unit, imaging.heights)
+        self.shadows = Shadows.of(views, optics.grid, self.images.light.shape)
         self.decoys = Decoys.of(imaging.jacobians)
         self.is_free = False
         """Whether each particle has its own size, and its own brightness in each camera."""
@@ -63,7 +65,7 @@ class ParticleFit:
             spots = np.empty((len(usable), len(rows), rendering.SPOT_FIELDS), np.float32)
             seen = np.empty(spots.shape[:2], np.bool_)
             project_particles(
-                rows.values, rows.priors, self._projection(), table, usable, spots, seen
+                rows.values, rows.priors, self._projection(), table, usable, self.shadows, spots, seen
             )
             self.images.draw(self._halved(spots, rows.labels)[0], table.planes)
             self._drawn = spots, seen

@@ -34,6 +34,7 @@ from tomogui.particles.rendering import (
     NODE,
     ROW,
 )
+from tomogui.particles.shadows import Shadows, is_hidden
 from tomogui.particles.sharpening import curvature_factor
 from tomogui.projection.lattice import CAMERAS_PER_LANES, interpolate
 
@@ -114,16 +115,17 @@ def project_particles(
     projection: SpotProjection,
     table: SpotTable,
     usable: Array,
+    shadows: Shadows,
     spots: Floats,
     seen: Array,
 ) -> None:
     """Fill `spots[camera, particle]`, and `seen` with whether its centre is on a usable pixel.
 
-    `priors` has a row for each particle, or none.
+    `priors` has a row for each particle, or none. A hidden spot is not seen, and has no light.
     """
     nodes, origin, spacing, offsets, gains, scale = projection
     properties, maps, counts = table.properties, table.node_maps, table.node_counts
-    cameras, height, width = usable.shape
+    (cameras, height, width), (depths, slopes) = usable.shape, shadows
     varies, has_priors, lanes = len(properties) > cameras, len(priors) > 0, maps.shape[2]
     for chunk in prange(-(-len(particles) // CHUNK)):
         # Lanes go through memory: picking one by a variable would make all their sums scalar.
@@ -170,6 +172,8 @@ def project_particles(
                 i = np.uint32(min(max(column + f32(0.5), f32(0)), f32(width - 1)))
                 j = np.uint32(min(max(row + f32(0.5), f32(0)), f32(height - 1)))
                 seen[camera, n] = usable[camera, j, i]
+                if len(depths) and is_hidden(depths, slopes, camera, point, j, i):
+                    seen[camera, n], spots[camera, n, LIGHT] = False, 0
 
 
 @inline

@@ -17,6 +17,7 @@ from tomogui.particles.decoys import Decoys
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.local_maxima import LocalMaxima
 from tomogui.particles.residuals import BORDER
+from tomogui.particles.shadows import Shadows, is_hidden
 from tomogui.particles.tuning import TUNING
 from tomogui.projection.lattice import CAMERAS_PER_LANES, Lattice, interpolate
 from tomogui.projection.pruning import DARK, LIT, Pruner, fewest_views
@@ -52,14 +53,20 @@ def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
     budget = _UNSEEN * (cameras - fewest_views(cameras))
     if lenient and cameras > 2:
         budget = max(budget + _UNSEEN, _TAKEN)
-    sensors = [fit.images.sensor(penalties, camera) for camera in range(cameras)]
+    # Pruning knows no depth, so it takes all that a body might hide as unseen.
+    hopeful, depths = penalties, fit.shadows.depths
+    if len(depths):
+        hopeful = np.where(depths < np.inf, np.minimum(penalties, _UNSEEN), penalties)
+    sensors = [fit.images.sensor(hopeful, camera) for camera in range(cameras)]
     pruner = Pruner(lattice, sensors, budget, _UNSEEN)
     maxima = LocalMaxima(lattice.start, lattice.stop)
     positions, products = [np.zeros((0, 3), np.int16)], [np.zeros(0, np.float32)]
 
     def collect(part: Lattice, voxels: Array) -> None:
         scores = np.empty(len(voxels), np.float32)
-        _multiply_views(voxels, *part.nodes, heights, scores)
+        _multiply_views(voxels, *part.nodes, heights, penalties, fit.shadows, budget, scores)
+        if len(depths):
+            voxels, scores = voxels[scores > 0], scores[scores > 0]
         is_peak = maxima.among(voxels, scores)
         if part is not lattice:  # A band's faces lack the neighbours that might outscore them.
             is_peak &= (voxels[:, 1] > part.start[1]) & (voxels[:, 1] < part.stop[1] - 1)
@@ -203,15 +210,27 @@ def _multiply_views(
     origin: tuple[float, float, float],
     spacing: int,
     heights: Floats,
+    penalties: Array,
+    shadows: Shadows,
+    budget: int,
     scores: Floats,
 ) -> None:
-    cameras = len(heights)
+    """A voxel scores zero if, with the views that bodies hide, its penalties exceed the budget."""
+    (cameras, height, width), (depths, slopes) = heights.shape, shadows
     for n in prange(len(voxels)):
         point = (f32(voxels[n, 0]), f32(voxels[n, 1]), f32(voxels[n, 2]))
-        product = 1.0
+        product, spent = 1.0, 0
         for first in range(0, cameras, CAMERAS_PER_LANES):
             pixels = interpolate(nodes, origin, spacing, point, 2 * first)[0] + BORDER
             for k in range(WIDTH // 2):
                 if first + k < cameras:
-                    product *= _sample(heights, first + k, pixels[2 * k], pixels[2 * k + 1])
-        scores[n] = min(max(product, 1e-37), 1e37)
+                    camera, column, row = first + k, pixels[2 * k], pixels[2 * k + 1]
+                    value = _sample(heights, camera, column, row)
+                    if len(depths):
+                        i = np.uint32(min(max(column + f32(0.5), f32(0)), f32(width - 1)))
+                        j = np.uint32(min(max(row + f32(0.5), f32(0)), f32(height - 1)))
+                        is_behind = is_hidden(depths, slopes, camera, point, j, i)
+                        value = _UNSEEN_HEIGHT if is_behind else value
+                        spent += _UNSEEN if is_behind else int(penalties[camera, j, i])
+                    product *= value
+        scores[n] = min(max(product, 1e-37), 1e37) if spent <= budget else 0

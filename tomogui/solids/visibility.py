@@ -13,6 +13,7 @@ from tomogui.cameras.base import Camera
 from tomogui.cameras.geometry import box_edges, jacobian, pixel_size, sees
 from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.core.grid import Grid
+from tomogui.images.view import Horizon
 from tomogui.solids.base import Solids
 from tomogui.solids.mesh import Faceted
 
@@ -51,6 +52,17 @@ class DepthMap:
             return np.zeros(len(points), bool)
         pixels = self.camera.project(points) if pixels is None else pixels
         return np.asarray(points @ self.forward > self.at(pixels))
+
+    def horizon(self, shape: tuple[int, ...]) -> Horizon | None:
+        """Return the depths at each pixel of an image of that shape, if any body is in the way."""
+        if not np.isfinite(self.depths).any():
+            return None
+        rows, columns = (
+            np.clip(np.rint((np.arange(count) - corner) / self.step), -1, side).astype(int) + 1
+            for count, corner, side in zip(shape, self.corner[::-1], self.depths.shape, strict=True)
+        )
+        depths = np.pad(self.depths, 1, constant_values=np.inf)[np.ix_(rows, columns)]
+        return Horizon(depths, self.forward)
 
 
 def depth_map(solids: Solids, camera: Camera, grid: Grid) -> DepthMap:
