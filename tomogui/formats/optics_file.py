@@ -11,9 +11,11 @@ import numpy as np
 from tomogui.formats import hdf5
 from tomogui.image_model import fields, spots
 from tomogui.image_model.autocorrelation import SpotGuess
+from tomogui.image_model.mirror import Mirror
 from tomogui.image_model.model import SIDES, Optics
 from tomogui.image_model.spline import knot_offsets
 from tomogui.image_model.working_grid import WorkingGrid
+from tomogui.solids.plane import Plane
 
 NAME, KIND, FORMAT = "optics.h5", "optics", 1
 _NUMBERS = ("brightness", "faintest", "gain_spread", "size_spread", "twin_radius")
@@ -60,6 +62,9 @@ def write_optics_file(learnt: LearntRecording, path: Path) -> None:
         )
         for name in ("margins", "gains", "disparity", "signal_to_noise"):
             file[name] = getattr(optics, name)
+        if mirror := optics.mirror:
+            file["mirror/wall"] = [mirror.wall.point, mirror.wall.normal]
+            file["mirror/reflectances"] = mirror.reflectances
         for camera, guess, spot in zip(learnt.cameras, optics.guesses, optics.spots, strict=True):
             own = {"spot": spot.coefficients, "axes": spot.axes, **guess._asdict()}
             file.update({f"camera_{camera + 1}/{name}": value for name, value in own.items()})
@@ -97,6 +102,9 @@ def _optics(file: h5py.File, cameras: tuple[int, ...], path: Path) -> Optics:
     positive += [np.linalg.eigvalsh(guess.covariance)[0] for guess in guesses]
     if not (np.isfinite([*numbers.values()]).all() and min(positive) > 0):
         raise ValueError("some of its numbers are impossible")
+    mirror = None
+    if "mirror" in file:
+        mirror = Mirror(Plane(*read("mirror/wall", 2, 3)), read("mirror/reflectances", count))
     return Optics(
         WorkingGrid.parse(hdf5.read_json(file, "grid"), f"{path}: grid"),
         margins,
@@ -110,5 +118,6 @@ def _optics(file: h5py.File, cameras: tuple[int, ...], path: Path) -> Optics:
         read("signal_to_noise", count),
         is_crowded=bool(file.attrs.get("is_crowded")),
         shakes=bool(file.attrs["shakes"]),
+        mirror=mirror,
         **numbers,
     )

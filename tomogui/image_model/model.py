@@ -8,6 +8,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Doubles
 from tomogui.image_model.autocorrelation import SpotGuess
 from tomogui.image_model.fields import TERMS
+from tomogui.image_model.mirror import Mirror
 from tomogui.image_model.spline import spot_image
 from tomogui.image_model.spots import SpotModel
 from tomogui.image_model.working_grid import WorkingGrid
@@ -51,6 +52,7 @@ class Optics:
     """Whether the frames that taught them were too dense to be solved, so that they are rough."""
     shakes: bool = False
     """Whether the cameras' images were seen to shift from frame to frame."""
+    mirror: Mirror | None = None
 
     @classmethod
     def guessed(
@@ -80,6 +82,8 @@ class Optics:
             gains=self.gains[:, list(cameras)],
             disparity=self.disparity[..., list(cameras)],
             signal_to_noise=self.signal_to_noise[list(cameras)],
+            mirror=self.mirror
+            and replace(self.mirror, reflectances=self.mirror.reflectances[list(cameras)]),
         )
 
     def spot_at(self, camera: int, point: Array, zoom: int = 1) -> Doubles:

@@ -61,19 +61,30 @@ class ParticleFit:
     def draw(self) -> tuple[Floats, Flags]:
         """Bring the images up to date. Return the spots, and which cameras see each particle."""
         if self._drawn is None:
-            table, usable, rows = self.imaging.table, self.images.usable, self.rows
-            spots = np.empty((len(usable), len(rows), rendering.SPOT_FIELDS), np.float32)
-            seen = np.empty(spots.shape[:2], np.bool_)
-            project_particles(
-                rows.values, rows.priors, self._projection(), table, usable, self.shadows, spots, seen
-            )
-            self.images.draw(self._halved(spots, rows.labels)[0], table.planes)
-            self._drawn = spots, seen
+            spots, _ = self._drawn = self._project(self.rows)
+            drawn = self._halved(spots, self.rows.labels)[0]
+            if self.optics.mirror:
+                drawn = np.concatenate([drawn, self.reflections()[0]], axis=1)
+            self.images.draw(drawn, self.imaging.table.planes)
         return self._drawn
 
-    def moments(self, chosen: Array | None = None, with_blur: bool = False) -> Floats:
-        """Return `rendering`'s moments `[camera, particle, field]`, of all or of some indices."""
-        spots, labels = self.draw()[0], self.rows.labels
+    def reflections(self) -> tuple[Floats, Flags]:
+        """Return the spots of the particles' mirror images, and which cameras see each."""
+        (mirror, grid), rows = (self.optics.mirror, self.optics.grid), self.rows
+        assert mirror
+        spots, seen = self._project(rows.changed(slice(3), mirror.reflected(rows.positions, grid)))
+        shares = np.outer(mirror.reflectances, ~mirror.is_behind(rows.positions, grid))
+        spots[..., LIGHT] = self.draw()[0][..., LIGHT] * shares * (spots[..., LIGHT] > 0)
+        return spots, seen & (spots[..., LIGHT] > 0)
+
+    def moments(
+        self, chosen: Array | None = None, with_blur: bool = False, spots: Floats | None = None
+    ) -> Floats:
+        """Return `rendering`'s moments `[camera, particle, field]`, of all or of some indices.
+
+        They are those of the particles' own spots, unless others are given.
+        """
+        spots, labels = self.draw()[0] if spots is None else spots, self.rows.labels
         if chosen is not None:
             spots, labels = spots.take(chosen, axis=1), labels[chosen]
         spots, halved = self._halved(spots, labels)
@@ -101,9 +112,10 @@ class ParticleFit:
         return np.asarray(seen.sum(axis=0) >= fewest_views(len(seen)))
 
     def in_box(self) -> Flags:
-        """Tell which particles are in the box, and well seen."""
-        grid = self.optics.grid
-        return grid.contains(grid.to_world(self.rows.positions)) & self.well_seen()
+        """Tell which particles are in the box, no mirror images, and well seen."""
+        positions, grid, mirror = self.rows.positions, self.optics.grid, self.optics.mirror
+        is_real = ~mirror.is_behind(positions, grid) if mirror else True
+        return grid.contains(grid.to_world(positions)) & is_real & self.well_seen()
 
     def ghosts(self) -> float:
         """Return the share of ghosts that the decoys imply."""
@@ -146,6 +158,14 @@ class ParticleFit:
         self.draw()
         self.images.learn_background()
         self._drawn = None
+
+    def _project(self, rows: ParticleRows) -> tuple[Floats, Flags]:
+        table, usable = self.imaging.table, self.images.usable
+        spots = np.empty((len(usable), len(rows), rendering.SPOT_FIELDS), np.float32)
+        seen = np.empty(spots.shape[:2], np.bool_)
+        optics = self._projection(), table, usable, self.shadows
+        project_particles(rows.values, rows.priors, *optics, spots, seen)
+        return spots, seen
 
     def _halved(self, spots: Floats, labels: Array) -> tuple[Floats, Array]:
         """Return the spots, with long streaks' second halves at the end, and whose those are."""

@@ -22,7 +22,7 @@ class Imaging:
         self.cameras, self.optics = cameras, optics
         self.jacobians = optics.grid.jacobians(cameras)
         self.scale = fields.box_scale(optics.grid.size)
-        self._calibrated = Lattice.of(cameras, optics.grid, optics.margins)
+        self._calibrated = self._as_calibrated()
         self.lattice = self._with_disparity()
         self._tabulate()
 
@@ -38,7 +38,7 @@ class Imaging:
         """Change to other optics of the same grid, and rebuild the tables that differ."""
         before, self.optics = self.optics, optics
         if optics.margins is not before.margins:
-            self._calibrated = Lattice.of(self.cameras, optics.grid, optics.margins)
+            self._calibrated = self._as_calibrated()
         if optics.margins is not before.margins or optics.disparity is not before.disparity:
             self.lattice = self._with_disparity()
         if optics.spots is not before.spots:
@@ -52,6 +52,16 @@ class Imaging:
     def _tabulate(self) -> None:
         self.table: SpotTable = tabulate(self.optics.spots, self.optics.signal_to_noise)
         self._heights = self.table.typical(HEIGHT)
+
+    def _as_calibrated(self) -> Lattice:
+        grid, margins, mirror = self.optics.grid, self.optics.margins, self.optics.mirror
+        if not mirror:
+            return Lattice.of(self.cameras, grid, margins)
+        # Mirror images are drawn beyond where particles are sought.
+        images = mirror.reflected(mirror.fluid_corners(margins, grid), grid)
+        beyond = np.ceil([-images.min(axis=0), images.max(axis=0) - grid.size]).astype(int)
+        whole = Lattice.of(self.cameras, grid, np.maximum(margins, beyond))
+        return replace(whole, start=-margins[0], stop=grid.size + margins[1])
 
     def _with_disparity(self) -> Lattice:
         lattice, disparity = self._calibrated, self.optics.disparity

@@ -52,6 +52,14 @@ class SampledParticles(NamedTuple):
         return np.clip(1 + self.moments[..., BY_LIGHT] / self.coverage, 0.05, 20)
 
     @property
+    def shifts(self) -> Array:
+        """`[column or row, camera, particle]`: the pixels by which each spot asks to move."""
+        uu, uv, vv = np.moveaxis(self.covariances, 2, 0)
+        right, down = self.moments[..., BY_COLUMN], self.moments[..., BY_ROW]
+        shifts = np.array([uu * right + uv * down, uv * right + vv * down])
+        return np.clip(shifts / (self.coverage * np.maximum(self.shares, 0.5)), -1, 1)
+
+    @property
     def log_gains(self) -> Array:
         """How much brighter each spot asks to be than the particle's others."""
         seen, logs = self.weights > 0, self.rows[:, LOG_GAIN:].T + np.log(self.shares)
@@ -78,12 +86,13 @@ def sample_indices(fit: ParticleFit) -> Array:
 
 
 def take_samples(
-    fit: ParticleFit, chosen: Array | None = None, with_blur: bool = False
+    fit: ParticleFit, chosen: Array | None = None, with_blur: bool = False, mirrored: bool = False
 ) -> SampledParticles:
-    """Return the `chosen` particles, or else bright and well-seen ones."""
+    """Return the `chosen` particles, or else bright and well-seen ones; or their mirror images."""
     chosen = sample_indices(fit) if chosen is None else chosen
-    (spots, seen), images = (each.take(chosen, axis=1) for each in fit.draw()), fit.images
-    rows, moments = fit.rows.values[chosen], fit.moments(chosen, with_blur)
+    every = fit.reflections() if mirrored else fit.draw()
+    (spots, seen), images = (each.take(chosen, axis=1) for each in every), fit.images
+    rows, moments = fit.rows.values[chosen], fit.moments(chosen, with_blur, every[0])
     usual = np.median(rows[:, INTENSITY]) if len(chosen) else 1.0
     m = np.maximum(moments[..., MEAN_MODEL], 1e-9)
     properties = fit.imaging.table.properties.take(spots[..., NODE].astype(int), axis=0)
@@ -121,13 +130,9 @@ def with_disparity(fit: ParticleFit, samples: SampledParticles, terms: int) -> O
     """Shift each camera's images onto its particles, if they are off by more than noise."""
     if len(samples.rows) < TUNING.fewest_samples * fields.TERMS:
         return fit.optics
-    uu, uv, vv = np.moveaxis(samples.covariances, 2, 0)
-    right, down = samples.moments[..., BY_COLUMN], samples.moments[..., BY_ROW]
-    shifts = np.array([uu * right + uv * down, uv * right + vv * down])
-    shifts /= samples.coverage * np.maximum(samples.shares, 0.5)
     basis = fields.quadratic_terms(samples.rows[:, :3], fit.imaging.scale, True)[:, :terms]
     # The particles have given way by about a third.
-    change = fields.regress(basis, 1.5 * np.clip(shifts, -1, 1), samples.weights)
+    change = fields.regress(basis, 1.5 * samples.shifts, samples.weights)
     # What a move of the particles would explain as well is left to them, or the volume would drift.
     slopes = fit.imaging.jacobians.transpose(1, 0, 2).reshape(-1, 3)
     by_term = change.transpose(0, 2, 1).reshape(len(slopes), -1)
@@ -167,18 +172,23 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
     chosen = sample_indices(fit)
     if len(chosen) < TUNING.fewest_samples:
         return fit.optics, 0.0
-    (spots, seen), images, rows = fit.draw(), fit.images, fit.rows[chosen]
+    (spots, seen), images = (each[:, chosen] for each in fit.draw()), fit.images
+    positions, light = fit.rows.positions[chosen], fit.rows.light[chosen]
     weights = images.weights()
     # The few that are very bright are often large too, and must not rule the mean.
-    caps = np.minimum(np.median(rows.light) / rows.light, 1)
-
+    caps = np.minimum(np.median(light) / light, 1)
+    if mirror := fit.optics.mirror:  # Its images lie further out of focus than any particle.
+        both = zip((spots, seen), fit.reflections(), strict=True)
+        spots, seen = (np.concatenate([own, other[:, chosen]], axis=1) for own, other in both)
+        reflected = mirror.reflected(positions, fit.optics.grid).astype(np.float32)
+        positions, caps = np.r_[positions, reflected], np.r_[caps, caps]
     step = min(typical_purity(fit) / TUNING.usual_purity, 1)
 
     def update(camera: int) -> float:
-        own, is_seen = spots[camera, chosen], seen[camera, chosen]
+        own, is_seen = spots[camera], seen[camera]
         pixels = np.ascontiguousarray(own[is_seen, :2])
         samples = SpotSamples(
-            rows.positions[is_seen], pixels, own[is_seen, LIGHT], caps[is_seen], step
+            positions[is_seen], pixels, own[is_seen, LIGHT], caps[is_seen], step
         )
         return learners[camera].update(samples, images.weighted_residual[camera], weights[camera])
 

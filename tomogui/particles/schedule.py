@@ -15,7 +15,7 @@ from tomogui.core.robust import robust_sigma
 from tomogui.image_model import fields
 from tomogui.image_model.spot_learning import SpotLearner
 from tomogui.images.view import View
-from tomogui.particles import learning, margins, twins
+from tomogui.particles import learning, margins, mirrors, twins
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.imaging import Imaging
 from tomogui.particles.motion import SIZE
@@ -64,6 +64,7 @@ class Schedule:
                 self.stopped = plan
                 break
             self.plan = plan
+            self._seek_mirror()
             if plan.widens:
                 self._widen(margins.wider(self.fit, TUNING.dim_margin))
             renewed = yield from self.later_pass()
@@ -180,6 +181,7 @@ class Schedule:
         fit.optics = learning.with_disparity(fit, samples, terms)
         if is_learning:
             fit.optics = learning.with_spreads(fit, samples)
+            fit.optics = mirrors.with_mirror(fit)
 
     def near_limit(self) -> float:
         """Return the share of the particles of whose like a lower level would admit more.
@@ -260,6 +262,14 @@ class Schedule:
         if self.ghosts > TUNING.many_ghosts and not is_dense:
             doubt = ghost_probabilities(fit, weigh_evidence(fit), fit.well_seen())
             fit.rows = fit.rows[doubt < TUNING.sure_ghost]
+
+    def _seek_mirror(self) -> None:
+        """Once a wall is found, its images are drawn with their particles, and are none."""
+        fit = self.fit
+        if self.learners and not fit.optics.mirror:
+            fit.optics = mirrors.with_new_mirror(fit)
+            if mirror := fit.optics.mirror:
+                fit.rows = fit.rows[~mirror.is_behind(fit.rows.positions, fit.optics.grid)]
 
     def _widen(self, wider: Array) -> bool:
         if is_wider := bool((wider > self.fit.optics.margins).any()):

@@ -122,6 +122,8 @@ def tracking_block(
         yield from relayed(sweeps.track(), within=one_blas_thread)
     corrector.free_images()  # Fitting the tracks takes the most memory.
     found, quality = sweeps.found, sweeps.quality
+    if mirror := optics.mirror:
+        found = {n: own[~mirror.is_behind(own.positions, grid)] for n, own in found.items()}
     share = verdict.share_followed(found, times, 1 if is_double else 2, corrector.decoy_share)
     if share < verdict.FEWEST_FOLLOWED:
         causes = [*frames.failures.values(), *frames.remarks][:2]

@@ -1,0 +1,114 @@
+"""Finding a shiny wall from the symmetry of the particles, and refining it on the images.
+
+A particle near the wall and its image are neighbours, and all such pairs have one direction and
+one plane halfway between them. That plane is believed if it maps many more particles onto others
+than a plane beside it does. From then on each image is drawn with its particle.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from tomogui.core.arrays import Array, Doubles
+from tomogui.image_model.mirror import Mirror
+from tomogui.image_model.model import Optics
+from tomogui.particles import learning
+from tomogui.particles.fit import ParticleFit
+from tomogui.particles.tuning import TUNING
+from tomogui.solids.plane import Plane
+
+_NEIGHBOURS = 4
+_APART = 4.0  # voxels. Closer pairs have no clear direction, and may be twins.
+_ALIKE = 0.06  # radians between the directions of pairs
+
+
+def find_mirror(points: Doubles, light: Array, voxel: float) -> tuple[Plane, float] | None:
+    """Return the wall among (N, 3) particles in mm, and the share of their light in its images."""
+    if len(points) < TUNING.fewest_samples * _NEIGHBOURS:
+        return None
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    one = np.repeat(np.arange(len(points)), _NEIGHBOURS)
+    other = tree.query(points, list(range(2, _NEIGHBOURS + 2)))[1].ravel()
+    steps = points[one] - points[other]
+    lengths = np.linalg.norm(steps, axis=1)
+    # An image is fainter than its particle.
+    pairs = np.flatnonzero((lengths > _APART * voxel) & (light[one] > light[other]))
+    if len(pairs) < TUNING.fewest_samples:
+        return None
+    directions = steps[pairs] / lengths[pairs, None]
+    trials = directions[:: len(pairs) // TUNING.samples + 1]
+    alike = KDTree(directions, balanced_tree=False)
+    commonest = trials[alike.query_ball_point(trials, _ALIKE, return_length=True).argmax()]
+    pairs = pairs[alike.query_ball_point(commonest, _ALIKE)]
+    wall = _between(points[one[pairs]], points[other[pairs]], voxel)
+
+    def matches(plane: Plane, reach: float) -> tuple[Array, Array]:
+        real = np.flatnonzero(plane.height(points) > _APART / 2 * voxel)
+        gaps, images = tree.query(plane.mirrored(points[real]), distance_upper_bound=reach * voxel)
+        return real[gaps < np.inf], images[gaps < np.inf]
+
+    for reach in (2, 1, 1):
+        real, images = matches(wall, reach)
+        if len(real) < TUNING.fewest_samples:
+            return None
+        wall = _between(points[real], points[images], voxel)
+    by_chance = len(matches(replace(wall, point=wall.point + _APART * voxel * wall.normal), 1)[0])
+    if len(real) < TUNING.fewest_samples * (by_chance + 2) / 2:
+        return None
+    return wall, float(np.median(light[images] / light[real]))
+
+
+def _between(real: Doubles, images: Doubles, voxel: float) -> Plane:
+    """Return the plane that mirrors most of these particles onto those images."""
+    middles, steps = (real + images) / 2, real - images
+    normal = np.median(steps / np.linalg.norm(steps, axis=1, keepdims=True), axis=0)
+    wall = Plane(np.median(middles @ normal) * normal / (normal @ normal), normal)
+    for scale in (8, 4, 2, 1, 1):
+        gaps = images - wall.mirrored(real)
+        wall = _moved(wall, real, gaps, (1 + np.square(gaps / (scale * voxel)).sum(axis=1)) ** -2)
+    return wall
+
+
+def _moved(wall: Plane, real: Doubles, gaps: Doubles, weights: Array) -> Plane:
+    """Return the wall that moves these particles' images by the (N, 3) gaps, by least squares."""
+    axes, middle = wall.axes(), np.average(real, axis=0, weights=weights)
+    foot = middle - wall.height(middle) * wall.normal
+    x, y, height = ((real - foot) @ axes.T).T
+    zero, one = np.zeros(len(real)), np.ones(len(real))
+    # `[axis of the wall, parameter, particle]`, for a turn towards each axis and a rise.
+    slopes = -2 * np.array([[height, zero, zero], [zero, height, zero], [x, y, -one]])
+    normal = np.einsum("apn,aqn,n->pq", slopes, slopes, weights)
+    change = np.linalg.lstsq(normal, np.einsum("apn,na,n->p", slopes, gaps @ axes.T, weights))[0]
+    return Plane(foot + change[2] * wall.normal, wall.normal + change[:2] @ axes[:2])
+
+
+def with_new_mirror(fit: ParticleFit) -> Optics:
+    """Return the optics with the wall that the particles show, if they show one."""
+    optics, grid, rows = fit.optics, fit.optics.grid, fit.rows[~fit.rows.is_decoy & fit.well_seen()]
+    found = find_mirror(grid.to_world(rows.positions), rows.light, grid.voxel)
+    if not found:
+        return optics
+    mirror = Mirror(found[0], np.full(len(optics.spots), found[1]))
+    fluid = mirror.fluid_corners(optics.margins, grid)
+    needed = np.ceil([-fluid.min(axis=0), fluid.max(axis=0) - grid.size]).astype(int)
+    return replace(optics, mirror=mirror, margins=np.maximum(needed, TUNING.margin).clip(0, optics.margins))
+
+
+def with_mirror(fit: ParticleFit) -> Optics:
+    """Move the wall, and change its reflectances, as the mirror images of bright particles ask."""
+    mirror, grid = fit.optics.mirror, fit.optics.grid
+    if not mirror:
+        return fit.optics
+    samples = learning.take_samples(fit, mirrored=True)
+    is_seen = samples.weights > 0
+    is_whole = is_seen.sum(axis=0) >= len(is_seen) - 1
+    if np.count_nonzero(is_whole) < TUNING.fewest_samples:
+        return fit.optics
+    shifts = (samples.shifts * is_seen).transpose(2, 1, 0).reshape(len(samples.rows), -1)
+    gaps = shifts @ np.linalg.pinv(fit.imaging.jacobians.reshape(-1, 3)).T * grid.edges
+    real = grid.to_world(samples.rows[:, :3])
+    wall = _moved(mirror.wall, real, 1.5 * gaps, samples.weights.mean(axis=0) * is_whole)
+    weights = samples.photons + 1e-30
+    shares = np.average(samples.shares, axis=1, weights=weights) ** 1.5
+    return replace(fit.optics, mirror=Mirror(wall, np.clip(mirror.reflectances * shares, 0.01, 1.5)))
