@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.image_model.working_grid import WorkingGrid
@@ -20,12 +21,25 @@ class Mirror:
     reflectances: Doubles
     """An image's light over its particle's, in each camera."""
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether only images lie behind it. Else it has no reflectances, and none is drawn."""
+        return bool(self.reflectances.any())
+
+    def images_among(self, positions: Array, grid: WorkingGrid) -> Flags:
+        """Tell which of a frame's particles are mirror images."""
+        is_image = self.is_behind(positions, grid)
+        if not self.is_whole and is_image.any():  # Fluid may lie beyond the edge of a plate.
+            gaps, _ = KDTree(positions[~is_image]).query(self.reflected(positions[is_image], grid))
+            is_image[is_image] = gaps < 3 * _THICKNESS
+        return is_image
+
     def reflected(self, positions: Array, grid: WorkingGrid) -> Doubles:
         """Return where the images of (N, 3) particles lie."""
         return grid.to_voxels(self.wall.mirrored(grid.to_world(positions)))
 
     def is_behind(self, positions: Array, grid: WorkingGrid) -> Flags:
-        """Tell which positions can only be those of images."""
+        """Tell which positions lie behind the wall."""
         return np.asarray(self.wall.height(grid.to_world(positions)) < -_THICKNESS * grid.voxel)
 
     def fluid_corners(self, margins: Array, grid: WorkingGrid) -> Doubles:

@@ -54,6 +54,11 @@ class Optics:
     """Whether the cameras' images were seen to shift from frame to frame."""
     mirror: Mirror | None = None
 
+    @property
+    def drawn_mirror(self) -> Mirror | None:
+        """The mirror, if its images are drawn with their particles."""
+        return self.mirror if self.mirror and self.mirror.is_whole else None
+
     @classmethod
     def guessed(
         cls,

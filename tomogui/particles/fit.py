@@ -11,7 +11,14 @@ from tomogui.images.view import View
 from tomogui.particles import rendering
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.imaging import Imaging
-from tomogui.particles.motion import SpotProjection, StepRule, move_particles, project_particles
+from tomogui.particles.lags import Lags
+from tomogui.particles.motion import (
+    VELOCITY,
+    SpotProjection,
+    StepRule,
+    move_particles,
+    project_particles,
+)
 from tomogui.particles.rendering import BY_BLUR, COLUMN, LIGHT, MOMENT_FIELDS, ROW
 from tomogui.particles.residuals import BORDER, ResidualImages
 from tomogui.particles.rows import NO_LABEL, ParticleRows
@@ -33,6 +40,7 @@ class ParticleFit:
         """Whether each particle has its own size, and its own brightness in each camera."""
         self.streak_offsets = np.zeros((0, len(views), 2), np.float32)
         """`[label, camera, column or row]`: a long streak is two spots, so far to either side."""
+        self.lags = Lags(np.zeros(len(views)))
         self.rows = ParticleRows.at(np.zeros((0, 3)), np.zeros(0), len(views))
 
     @property
@@ -63,7 +71,7 @@ class ParticleFit:
         if self._drawn is None:
             spots, _ = self._drawn = self._project(self.rows)
             drawn = self._halved(spots, self.rows.labels)[0]
-            if self.optics.mirror:
+            if self.optics.drawn_mirror:
                 drawn = np.concatenate([drawn, self.reflections()[0]], axis=1)
             self.images.draw(drawn, self.imaging.table.planes)
         return self._drawn
@@ -106,6 +114,11 @@ class ParticleFit:
         information *= (seen / self.images.dispersion[:, None]).astype(np.float32)[..., None]
         return information
 
+    def image_motion(self, rows: Array, velocities: Array) -> tuple[Array, Array]:
+        """Return spots' bordered rows and their particles' velocities, as `Lags.offsets` takes them."""
+        heights = np.array(self.images.shapes)[:, :1]
+        return (rows - BORDER) / heights - 0.5, velocities @ self.imaging.jacobians.mT
+
     def well_seen(self) -> Flags:
         """Tell which particles enough cameras see for them to be trusted."""
         seen = self.draw()[1]
@@ -114,7 +127,7 @@ class ParticleFit:
     def in_box(self) -> Flags:
         """Tell which particles are in the box, no mirror images, and well seen."""
         positions, grid, mirror = self.rows.positions, self.optics.grid, self.optics.mirror
-        is_real = ~mirror.is_behind(positions, grid) if mirror else True
+        is_real = ~mirror.images_among(positions, grid) if mirror else True
         return grid.contains(grid.to_world(positions)) & is_real & self.well_seen()
 
     def ghosts(self) -> float:
@@ -165,6 +178,9 @@ class ParticleFit:
         seen = np.empty(spots.shape[:2], np.bool_)
         optics = self._projection(), table, usable, self.shadows
         project_particles(rows.values, rows.priors, *optics, spots, seen)
+        if self.lags and len(rows.priors):
+            motion = self.image_motion(spots[..., ROW], rows.priors[:, VELOCITY])
+            spots[..., COLUMN : ROW + 1] += self.lags.offsets(*motion)
         return spots, seen
 
     def _halved(self, spots: Floats, labels: Array) -> tuple[Floats, Array]:

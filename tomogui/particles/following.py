@@ -5,21 +5,68 @@ This is Shake-The-Box (Schanz, Gesemann and Schröder, Exp. Fluids 57 (2016) 70)
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from tomogui.core.arrays import Array, Floats
+from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jobs import Job, Step
+from tomogui.image_model import fields
+from tomogui.particles import learning
+from tomogui.particles.finding_images import find_images
+from tomogui.particles.lags import Lags, improved_lags
 from tomogui.particles.measured import ExpectedParticles
+from tomogui.particles.motion import SPARSITY_FACTOR, VELOCITY
+from tomogui.particles.moved_camera import Movement
 from tomogui.particles.planner import Pass, next_level
-from tomogui.particles.rows import ParticleRows
+from tomogui.particles.rendering import ROW
+from tomogui.particles.rows import NO_LABEL, ParticleRows
 from tomogui.particles.schedule import Schedule, rising_momentum
-from tomogui.particles.shifts import offsets_from
 from tomogui.particles.tuning import TUNING
+
+
+class CameraState(NamedTuple):
+    """What the cameras did in one frame."""
+
+    movement: Movement
+    lags: Lags
+    disparity: Doubles
+    """Without the shift that the steady light shows."""
+    matches: Doubles | None
+    """The light that each camera showed where particles were expected."""
 
 
 class FollowingSchedule(Schedule):
     """A schedule that can go on from that of another frame."""
+
+    _matches: Doubles | None = None
+
+    @property
+    def camera_state(self) -> CameraState:
+        """What a neighbouring frame starts from."""
+        disparity = self.fit.optics.disparity.copy()
+        disparity[:, 0] -= np.transpose([view.shift for view in self.views])
+        return CameraState(self.movement, self.fit.lags, disparity, self._matches)
+
+    @camera_state.setter
+    def camera_state(self, state: CameraState) -> None:
+        self.fit.lags, self._matches = state.lags, state.matches
+        self._may_blame &= not state.movement.is_shaking
+        if state.lags or state.movement.camera is not None:  # Shaking is new in every frame.
+            self.fit.optics = replace(self.fit.optics, disparity=state.disparity)
+
+    def seeds(self, height: float = 0.0) -> Job[ParticleRows]:
+        """Late views need the seeds' velocities, which are those of the nearest tracks."""
+        seeds, rows = (yield from super().seeds(height)), self.fit.rows
+        if not (self.fit.lags and len(rows.priors) and len(seeds)):
+            return seeds
+        rows = rows[rows.labels != NO_LABEL]
+        if not len(rows):
+            return seeds
+        ranks = list(range(1, min(len(rows), 3) + 1))
+        nearest = KDTree(rows.positions).query(seeds.positions, ranks)[1]
+        return seeds.with_velocities(np.median(rows.priors[nearest, VELOCITY], axis=1))
 
     def take_over(self, other: "FollowingSchedule") -> None:
         """Start from what another frame of the same cameras has taught."""
@@ -68,7 +115,7 @@ class FollowingSchedule(Schedule):
         """Put the particles in. Return whether the images had to be shifted onto them."""
         fit = self.fit
         self.shift(np.array([view.shift for view in self.views]))
-        move = self._follow_vibration(expected.starts[~expected.is_decoy])
+        move = self._find_images(expected)
         lead = np.median(expected.starts - expected.positions, axis=0)
         expected = replace(
             expected, starts=expected.starts + move, positions=expected.positions + move + lead
@@ -82,15 +129,36 @@ class FollowingSchedule(Schedule):
         )
         is_inside = (rows.positions > lattice.start - 2) & (rows.positions < lattice.stop + 1)
         fit.rows = fit.rows.joined(rows[np.flatnonzero(is_inside.all(axis=1))])
-        return bool(move.any())
+        return bool(move.any() or fit.lags)
 
-    def _follow_vibration(self, positions: Floats) -> Floats:
+    def _find_images(self, expected: ExpectedParticles) -> Floats:
         """Shift the images onto the particles. Return what is left to a move of them all."""
-        offsets, jacobians = offsets_from(self.fit, positions), self.fit.imaging.jacobians
+        fit, jacobians = self.fit, self.fit.imaging.jacobians
+        offsets, self._matches = find_images(fit, expected, self._matches)
         # Giving the images that part too would lock in whatever error the first velocities had.
         move = np.linalg.lstsq(jacobians.reshape(-1, 3), offsets.ravel())[0]
         self.shift(offsets - jacobians @ move)
         return np.asarray(move, np.float32)
+
+    def _follow_images(self, samples: learning.SampledParticles) -> None:
+        fit, jacobians = self.fit, self.fit.imaging.jacobians
+        lags, smooth = fit.lags, 0 * fit.optics.disparity
+        if len(fit.rows.priors) and len(jacobians) > 2:
+            is_tracked = fit.rows.priors[samples.chosen, SPARSITY_FACTOR] < 1
+            own = np.flatnonzero(is_tracked & (samples.weights > 0).all(axis=0))
+            if len(own) >= TUNING.fewest_samples * fields.TERMS:
+                own = own[:: len(own) // (TUNING.samples // 3) + 1]
+                chosen, shifts = samples.chosen[own], np.moveaxis(samples.shifts[..., own], 0, 2)
+                motion = fit.image_motion(
+                    fit.draw()[0][:, chosen, ROW], fit.rows.priors[chosen, VELOCITY]
+                )
+                terms = fields.quadratic_terms(samples.rows[own, :3], fit.imaging.scale, True)
+                lags, smooth = improved_lags(lags, shifts, *motion, terms, jacobians)
+        if not (lags or fit.lags):
+            return super()._follow_images(samples)
+        disparity = learning.with_disparity(fit, samples, fields.TERMS).disparity - smooth
+        fit.optics = replace(fit.optics, disparity=learning.without_move(disparity, jacobians))
+        fit.lags, fit.rows, self.movement = lags, fit.rows, Movement()
 
     def _add_few(self) -> Job[float]:
         """Let seeds compete while all else stands still. Return the share of new particles."""

@@ -54,7 +54,7 @@ class Imaging:
         self._heights = self.table.typical(HEIGHT)
 
     def _as_calibrated(self) -> Lattice:
-        grid, margins, mirror = self.optics.grid, self.optics.margins, self.optics.mirror
+        grid, margins, mirror = self.optics.grid, self.optics.margins, self.optics.drawn_mirror
         if not mirror:
             return Lattice.of(self.cameras, grid, margins)
         # Mirror images are drawn beyond where particles are sought.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Floats
+from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import in_threads
 from tomogui.core.robust import robust_sigma
 from tomogui.image_model import fields
@@ -34,6 +34,8 @@ from tomogui.particles.tuning import TUNING
 class SampledParticles(NamedTuple):
     """Some particles. Arrays of spots are `[camera, particle]`."""
 
+    chosen: Array
+    """Their rows in the fit."""
     rows: Floats
     moments: Floats
     covariances: Floats
@@ -97,6 +99,7 @@ def take_samples(
     m = np.maximum(moments[..., MEAN_MODEL], 1e-9)
     properties = fit.imaging.table.properties.take(spots[..., NODE].astype(int), axis=0)
     return SampledParticles(
+        chosen,
         rows,
         moments,
         properties[..., COVARIANCE : COVARIANCE + 3],
@@ -134,15 +137,20 @@ def with_disparity(fit: ParticleFit, samples: SampledParticles, terms: int) -> O
     # The particles have given way by about a third.
     change = fields.regress(basis, 1.5 * samples.shifts, samples.weights)
     # What a move of the particles would explain as well is left to them, or the volume would drift.
-    slopes = fit.imaging.jacobians.transpose(1, 0, 2).reshape(-1, 3)
-    by_term = change.transpose(0, 2, 1).reshape(len(slopes), -1)
-    by_term = by_term - slopes @ np.linalg.lstsq(slopes, by_term)[0]
-    change = by_term.reshape(2, -1, terms).transpose(0, 2, 1)
+    change = without_move(change, fit.imaging.jacobians)
     if np.square(basis @ change).sum(axis=0).mean(axis=0).max() < (TUNING.shake / 12) ** 2:
         return fit.optics
     disparity = fit.optics.disparity.copy()
     disparity[:, :terms] += change
     return replace(fit.optics, disparity=disparity)
+
+
+def without_move(disparity: Doubles, jacobians: Doubles) -> Doubles:
+    """Return the part of a disparity that no smooth move of the particles would make."""
+    slopes = jacobians.transpose(1, 0, 2).reshape(-1, 3)
+    by_term = disparity.transpose(0, 2, 1).reshape(len(slopes), -1)
+    by_term = by_term - slopes @ np.linalg.lstsq(slopes, by_term)[0]
+    return np.asarray(by_term.reshape(2, len(jacobians), -1).transpose(0, 2, 1))
 
 
 def with_spreads(fit: ParticleFit, samples: SampledParticles) -> Optics:
@@ -177,7 +185,7 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
     weights = images.weights()
     # The few that are very bright are often large too, and must not rule the mean.
     caps = np.minimum(np.median(light) / light, 1)
-    if mirror := fit.optics.mirror:  # Its images lie further out of focus than any particle.
+    if mirror := fit.optics.drawn_mirror:  # Its images lie further out of focus than any particle.
         both = zip((spots, seen), fit.reflections(), strict=True)
         spots, seen = (np.concatenate([own, other[:, chosen]], axis=1) for own, other in both)
         reflected = mirror.reflected(positions, fit.optics.grid).astype(np.float32)
@@ -187,9 +195,7 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
     def update(camera: int) -> float:
         own, is_seen = spots[camera], seen[camera]
         pixels = np.ascontiguousarray(own[is_seen, :2])
-        samples = SpotSamples(
-            positions[is_seen], pixels, own[is_seen, LIGHT], caps[is_seen], step
-        )
+        samples = SpotSamples(positions[is_seen], pixels, own[is_seen, LIGHT], caps[is_seen], step)
         return learners[camera].update(samples, images.weighted_residual[camera], weights[camera])
 
     change = max(in_threads(update, range(len(learners)))) / max(step, 0.1)

@@ -56,8 +56,8 @@ class ExpectedParticles(MeasuredParticles):
 
     starts: Floats
     """Where the fit of each begins."""
-    steps: Floats
-    """Its move since the frame before."""
+    velocities: Floats
+    """Voxels in a frame interval, since the frame before."""
     lengths: Array
     """How often it has been seen."""
 

@@ -92,12 +92,24 @@ def with_new_mirror(fit: ParticleFit) -> Optics:
     mirror = Mirror(found[0], np.full(len(optics.spots), found[1]))
     fluid = mirror.fluid_corners(optics.margins, grid)
     needed = np.ceil([-fluid.min(axis=0), fluid.max(axis=0) - grid.size]).astype(int)
-    return replace(optics, mirror=mirror, margins=np.maximum(needed, TUNING.margin).clip(0, optics.margins))
+    return replace(
+        optics, mirror=mirror, margins=np.maximum(needed, TUNING.margin).clip(0, optics.margins)
+    )
+
+
+def has_fluid_behind(fit: ParticleFit, mirror: Mirror) -> bool:
+    """Tell whether bright particles lie behind the wall, though its images are drawn."""
+    grid = fit.optics.grid
+    bright = fit.rows.positions[learning.sample_indices(fit)]
+    bright = bright[grid.contains(grid.to_world(bright))]
+    space = mirror.is_behind(np.random.default_rng(0).uniform(0, grid.size, (1000, 3)), grid).mean()
+    behind = np.count_nonzero(mirror.is_behind(bright, grid))
+    return bool(behind > TUNING.most_lost * space * len(bright) + TUNING.fewest_samples)
 
 
 def with_mirror(fit: ParticleFit) -> Optics:
     """Move the wall, and change its reflectances, as the mirror images of bright particles ask."""
-    mirror, grid = fit.optics.mirror, fit.optics.grid
+    mirror, grid = fit.optics.drawn_mirror, fit.optics.grid
     if not mirror:
         return fit.optics
     samples = learning.take_samples(fit, mirrored=True)
@@ -111,4 +123,6 @@ def with_mirror(fit: ParticleFit) -> Optics:
     wall = _moved(mirror.wall, real, 1.5 * gaps, samples.weights.mean(axis=0) * is_whole)
     weights = samples.photons + 1e-30
     shares = np.average(samples.shares, axis=1, weights=weights) ** 1.5
-    return replace(fit.optics, mirror=Mirror(wall, np.clip(mirror.reflectances * shares, 0.01, 1.5)))
+    return replace(
+        fit.optics, mirror=Mirror(wall, np.clip(mirror.reflectances * shares, 0.01, 1.5))
+    )

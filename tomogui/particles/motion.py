@@ -42,9 +42,10 @@ X, Y, Z, INTENSITY, SIZE, DECOY, LOG_GAIN = range(7)
 """A particle's row: voxel coordinates, intensity, the share by which its spots' variance exceeds
 the usual, 1 for a decoy, and from `LOG_GAIN` on how much brighter than usual it is in each camera.
 """
-PLACE_PRECISION, GAIN_VARIANCE, SPARSITY_FACTOR, EXPECTED = range(3, 7)
+PLACE_PRECISION, GAIN_VARIANCE, SPARSITY_FACTOR, VELOCITY, EXPECTED = 3, 4, 5, slice(6, 9), 9
 """A row of priors: the predicted voxel coordinates, one over their variance, the variance of the
-log gains, a factor on λ, and from `EXPECTED` on each camera's log gain and blur (uu, uv, vv)."""
+log gains, a factor on λ, the voxels in a frame interval, and from `EXPECTED` on each camera's log
+gain and blur (uu, uv, vv)."""
 EXPECTED_FIELDS = 4
 
 EXTINCT, _BRIGHTEST = 1e-6, 1e4

@@ -54,7 +54,8 @@ def learn_optics(
             yield Step(STAGE)
         optics, evidence = learnt_optics(schedule), [each.evidence for each in schedule.learners]
         samples += len(learning.sample_indices(schedule.fit))
-        shifts.append(optics.disparity[:, : fields.AFFINE_TERMS])
+        has_moved = shifts and schedule.movement.camera is not None
+        shifts.append(shifts[0] if has_moved else optics.disparity[:, : fields.AFFINE_TERMS])
         # A second frame tells whether cameras that are off are so all the time.
         may_shake = len(shifts) == 1 and _disparity_size(optics) > TUNING.shake
         is_done = (

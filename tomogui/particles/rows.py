@@ -45,7 +45,7 @@ class ParticleRows:
         rows = cls.at(expected.starts, expected.light / unit, cameras, expected.is_decoy)
         rows.values[:, SIZE], rows.values[:, LOG_GAIN:] = expected.sizes, expected.log_gains
         priors = np.zeros((count, rows.priors.shape[1]), np.float32)
-        priors[:, :3] = expected.positions
+        priors[:, :3], priors[:, motion.VELOCITY] = expected.positions, expected.velocities
         priors[:, motion.PLACE_PRECISION] = 1 / (expected.variances.mean(axis=1) + 0.01)
         priors[:, motion.GAIN_VARIANCE] = flicker**2 * (1 + 2 / expected.lengths)
         priors[:, motion.SPARSITY_FACTOR] = np.where(
@@ -87,6 +87,20 @@ class ParticleRows:
         """Return the particles with other values in some of `motion`'s columns."""
         rows = replace(self, values=self.values.copy())
         rows.values[:, columns] = values
+        return rows
+
+    def moved(self, moves: Array) -> "ParticleRows":
+        """Return the particles, and their predictions, (N, 3) voxels further."""
+        rows = self.changed(slice(3), self.positions + moves)
+        if len(self.priors):
+            rows = replace(rows, priors=self.priors.copy())
+            rows.priors[:, :3] += moves
+        return rows
+
+    def with_velocities(self, velocities: Array) -> "ParticleRows":
+        """Return particles of which nothing else is expected."""
+        rows = self._with_flat_priors()
+        rows.priors[:, motion.VELOCITY] = velocities
         return rows
 
     def joined(self, other: "ParticleRows") -> "ParticleRows":

@@ -19,6 +19,7 @@ from tomogui.particles import learning, margins, mirrors, twins
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.imaging import Imaging
 from tomogui.particles.motion import SIZE
+from tomogui.particles.moved_camera import Movement, blame_one_camera
 from tomogui.particles.neighbours import brightest_neighbours
 from tomogui.particles.peaks import typical_value
 from tomogui.particles.planner import Pass, PassOutcome, Stop, is_crowd, next_pass
@@ -50,6 +51,9 @@ class Schedule:
         """The share of ghosts that the last pass made."""
         self.spot_change = 0.0
         """The relative change of the spots in their last update."""
+        self.movement, self._usual_disparity = Movement(), imaging.optics.disparity
+        """How the images differ from those that taught the optics, or else from the calibration."""
+        self._may_blame = not imaging.optics.shakes
 
     def search(
         self, most_passes: int = TUNING.most_passes, is_rough: bool = False
@@ -177,8 +181,7 @@ class Schedule:
         fit, is_learning = self.fit, bool(self.learners)
         samples = learning.take_samples(fit, with_blur=is_learning)
         fit.optics = learning.with_gains(fit, samples, fields.TERMS if is_learning else 1)
-        terms = fields.TERMS if is_learning else fields.AFFINE_TERMS
-        fit.optics = learning.with_disparity(fit, samples, terms)
+        self._follow_images(samples)
         if is_learning:
             fit.optics = learning.with_spreads(fit, samples)
             fit.optics = mirrors.with_mirror(fit)
@@ -195,6 +198,11 @@ class Schedule:
         samples = learning.take_samples(self.fit, chosen)
         curvatures = (samples.photons * samples.coverage * samples.purity).sum(axis=0)
         return float(np.mean(curvatures < 10 * weight))
+
+    def _follow_images(self, samples: learning.SampledParticles) -> None:
+        terms = fields.TERMS if self.learners else fields.AFFINE_TERMS
+        self.fit.optics = learning.with_disparity(self.fit, samples, terms)
+        self.movement = blame_one_camera(self.fit, self._usual_disparity, self._may_blame)
 
     def _first_pass(self) -> Job[bool]:
         """Return False if the light goes on beyond the margins, which have then grown."""
@@ -266,10 +274,15 @@ class Schedule:
     def _seek_mirror(self) -> None:
         """Once a wall is found, its images are drawn with their particles, and are none."""
         fit = self.fit
-        if self.learners and not fit.optics.mirror:
+        if not self.learners:
+            return
+        if not (mirror := fit.optics.mirror):
             fit.optics = mirrors.with_new_mirror(fit)
             if mirror := fit.optics.mirror:
                 fit.rows = fit.rows[~mirror.is_behind(fit.rows.positions, fit.optics.grid)]
+        elif mirror.is_whole and self.passes > 2 and mirrors.has_fluid_behind(fit, mirror):
+            partial = replace(mirror, reflectances=0 * mirror.reflectances)
+            fit.optics = replace(fit.optics, mirror=partial)
 
     def _widen(self, wider: Array) -> bool:
         if is_wider := bool((wider > self.fit.optics.margins).any()):

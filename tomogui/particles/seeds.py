@@ -50,6 +50,9 @@ def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
     lenient, decoys = len(fit.rows) > 0, fit.decoys
     heights, penalties = rate_pixels(fit, level, lenient)
     lattice, cameras = fit.imaging.lattice, len(heights)
+    if 0 < np.count_nonzero(is_late := fit.lags.delays != 0) <= cameras - fewest_views(cameras):
+        # A seed's velocity is still unknown, and so is its place in a late view.
+        heights[is_late], penalties[is_late] = _UNSEEN_HEIGHT, _UNSEEN
     budget = _UNSEEN * (cameras - fewest_views(cameras))
     if lenient and cameras > 2:
         budget = max(budget + _UNSEEN, _TAKEN)

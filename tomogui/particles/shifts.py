@@ -9,6 +9,7 @@ in the middle of the box; the fit then follows what the cameras have turned.
 from itertools import combinations
 
 import numpy as np
+from scipy.ndimage import correlate
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import kernel
@@ -68,21 +69,20 @@ def find_shifts(fit: ParticleFit, density: float) -> Doubles:
     return np.asarray(shifts * (np.abs(shifts).max() > TUNING.shake))
 
 
-def offsets_from(fit: ParticleFit, positions: Floats) -> Doubles:
-    """Return `[camera, column or row]`: how far each image is off particles that are expected."""
-    images, optics = fit.images, fit.optics
-    offsets, middle = np.zeros((len(images.heights), 2)), (optics.grid.low + optics.grid.high) / 2
-    if len(positions) >= TUNING.fewest_samples:
-        pixels = fit.imaging.lattice.project(positions[:: len(positions) // _RAYS + 1])
-        for camera, height in enumerate(images.heights):
-            sums = _patch_sums(images.light[camera], pixels[:, camera], _REACH, height)
-            # Matched to the spot, whose peak need not be its centre: it may have two.
-            spot = optics.spot_at(camera, middle)
-            padded = np.pad(sums, len(spot) // 2)
-            windows = np.lib.stride_tricks.sliding_window_view(padded, spot.shape)
-            found = _clear_peak(np.einsum("yxij,ij->yx", windows, spot))
-            offsets[camera] = 0 if found is None else found
-    return np.asarray(offsets * (np.abs(offsets).max() > TUNING.shake))
+def match(
+    fit: ParticleFit, camera: int, pixels: Array, reach: int = _REACH
+) -> tuple[Doubles, float]:
+    """Return how far an image is off the (N, 2) places of expected spots, and their light there.
+
+    Both are zero if no shift within `reach` stands out.
+    """
+    optics, height = fit.optics, fit.images.heights[camera]
+    sums = _patch_sums(fit.images.light[camera], pixels.astype(np.float32), reach, height)
+    # Matched to the spot, whose peak need not be its centre: it may have two.
+    spot = optics.spot_at(camera, (optics.grid.low + optics.grid.high) / 2)
+    matched = correlate(sums, spot, mode="constant")
+    found = _clear_peak(matched)
+    return (np.zeros(2), 0.0) if found is None else (found, matched.max() / height / len(pixels))
 
 
 def _patch_sums(image: Floats, pixels: Floats, reach: int, cap: float = 1.0) -> Floats:

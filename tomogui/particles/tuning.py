@@ -107,6 +107,8 @@ class Tuning:
     """On λ for a particle that a mature track predicts: it needs less evidence (trial)."""
     usual_purity: float = 0.7
     """A spot's own share of the light under it at 0.05 per pixel. With less, steps are more."""
+    least_lag: float = 0.1
+    """Of an interval. Synchronous cameras measure under half of it, also on real recordings."""
 
     # Verdict
     most_lost: float = 0.1

@@ -12,7 +12,7 @@ from tomogui.core.jobs import Job, Step
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spot_learning import SpotLearner
 from tomogui.images.view import View
-from tomogui.particles.following import FollowingSchedule
+from tomogui.particles.following import CameraState, FollowingSchedule
 from tomogui.particles.imaging import Imaging
 from tomogui.particles.measured import ExpectedParticles, MeasuredParticles
 from tomogui.particles.quality import measured_particles, weigh_evidence
@@ -33,6 +33,8 @@ class FrameQuality(NamedTuple):
     """`[camera, column or row]`: how the images were shifted to agree; NaN for a blank one."""
     was_predicted: bool
     has_body: bool = False
+    cameras: CameraState | None = None
+    """Known if no camera was blank."""
 
 
 class Corrector:
@@ -44,6 +46,7 @@ class Corrector:
         self._frames_to_learn = TUNING.mature * optics.is_crowded
         self._purity = 1.0
         self._last: tuple[list[int], FollowingSchedule] | None = None
+        self._states: dict[int, CameraState] = {}
         self.corners = np.array([(0, 0, 0), optics.grid.size]) - 0.5
         self.streaks = Streaks(len(cameras))
         self.decoy_share = 1.0
@@ -54,8 +57,13 @@ class Corrector:
         """Whether the last frame was."""
         return bool(self._last and self._last[1].is_crowded)
 
+    @property
+    def has_lags(self) -> bool:
+        """Whether some camera was late in any frame."""
+        return any(state.lags for state in self._states.values())
+
     def measure(
-        self, views: dict[int, View], expected: ExpectedParticles | None
+        self, frame: int, views: dict[int, View], expected: ExpectedParticles | None = None
     ) -> Job[tuple[MeasuredParticles, Array, FrameQuality]]:
         """Return the particles in the views of some cameras, and each one's row of `expected`."""
         cameras, is_whole = list(views), len(views) == len(self._cameras)
@@ -68,6 +76,8 @@ class Corrector:
         if self._last:  # Decoys of all frames are counted together.
             period = self._last[1].fit.decoys.period
             schedule.fit.decoys = replace(schedule.fit.decoys, period=period, is_settled=True)
+        if self._states and is_whole and expected:
+            schedule.camera_state = self._states[min(self._states, key=lambda n: abs(n - frame))]
         steps = schedule.search(TUNING.passes_alone, is_rough=True)
         if expected:
             if self._last and self._last[0] == cameras:
@@ -83,6 +93,10 @@ class Corrector:
         # The misfit of missing particles looks like blur.
         if expected and is_whole and schedule.ghosts < SEARCH.many_ghosts / 2:
             self.streaks.learn(fit, expected)
+        if is_whole and expected:
+            if fit.lags and not self.has_lags:  # The spots were learnt from blurred ones.
+                self._frames_to_learn = TUNING.mature
+            self._states[frame] = schedule.camera_state
         if is_learning:
             self._optics = replace(learnt_optics(schedule), brightness=optics.brightness)
             self._frames_to_learn -= schedule.ghosts < 2 * TUNING.settled
@@ -98,8 +112,11 @@ class Corrector:
         log_gains[:, cameras] = found.log_gains
         shifts[cameras] = (fit.optics.disparity - optics.disparity)[:, 0].T
         shifts[cameras] -= [view.shift for view in views.values()]
+        state = schedule.camera_state if is_whole else None
+        if fit.lags or schedule.movement.camera is not None:  # That is no shaking.
+            shifts[:] = np.nan
         has_body = self._purity > SEARCH.crowded_purity and shows_body(views.values())
-        quality = FrameQuality(unexplained_share(fit), shifts, bool(expected), has_body)
+        quality = FrameQuality(unexplained_share(fit), shifts, bool(expected), has_body, state)
         return replace(found, log_gains=log_gains), fit.rows.labels, quality
 
     def free_images(self) -> None:

@@ -53,7 +53,7 @@ class Streaks:
         """Return blurs `[particle, camera, uu or uv or vv]`, and the fit's `streak_offsets`."""
         if not self._scale:
             return None
-        positions, velocities = expected.starts, expected.steps
+        positions, velocities = expected.starts, expected.velocities
         products = _products(imaging, velocities)
         own = np.column_stack([imaging.table.typical(COVARIANCE + k) for k in (0, 2)])
         is_long = (self._scale * products[..., ::2] / own).sum(axis=2).max(axis=1) > _LONG
@@ -106,7 +106,7 @@ class Streaks:
         self._frames += 1
         chosen = chosen[:: len(chosen) // _MOST_SAMPLES + 1]
         asked = _asked_blurs(learning.take_samples(fit, chosen, with_blur=True))
-        products = _products(fit.imaging, prediction.steps[fit.rows.labels[chosen]]).reshape(
+        products = _products(fit.imaging, prediction.velocities[fit.rows.labels[chosen]]).reshape(
             asked.shape
         )
         terms = fields.quadratic_terms(fit.rows.positions[chosen], fit.imaging.scale)

@@ -16,6 +16,7 @@ from tomogui.core.jobs import Job, Step
 from tomogui.images.view import View
 from tomogui.particles.measured import ExpectedParticles, MeasuredParticles
 from tomogui.particles.verdict import light_weights
+from tomogui.tracking.clock import retimed, true_intervals
 from tomogui.tracking.correction import Corrector, FrameQuality
 from tomogui.tracking.detections import Detections, Prediction
 from tomogui.tracking.linking import UNLINKED, Future, Links, link
@@ -31,6 +32,8 @@ class Sweeps:
 
     def __init__(self, corrector: Corrector, views_of: ViewsOf, times: dict[int, float]) -> None:
         self._corrector, self._views_of, self.times = corrector, views_of, times
+        self.intervals: dict[tuple[int, int], float] = {}
+        """The true ones between those pairs of frames whose times, as given, were wrong."""
         self.found: dict[int, Detections] = {}
         self.quality: dict[int, FrameQuality] = {}
         self._futures: dict[int, Future] = {}
@@ -41,19 +44,34 @@ class Sweeps:
     def track(self) -> Job[None]:
         """Sweep until few frames are left that would gain by it."""
         yield from self._sweep(list(self.times), set(self.times))
+        misled = self._set_clock()
+        if self._corrector.has_lags:  # The first frames that had them were fitted to a guess.
+            misled = set(self.found)
         frames = sorted(self.found)
         for _ in range(TUNING.sweeps - 1 if len(frames) > 1 else 0):
             kept, begun = np.transpose([self._counts[frame] for frame in frames])
             shares = begun / np.maximum(kept + begun, 1)
             # The first two frames had no track to go by.
             is_unsettled = shares > np.percentile(shares[1:], 20) + TUNING.settled
-            unsettled = {*frames[:2], *np.compress(is_unsettled, frames).tolist()}
+            unsettled = {*frames[:2], *np.compress(is_unsettled, frames).tolist(), *misled}
             frames.reverse()
+            misled = set()
             yield from self._sweep(frames, unsettled - {frames[0]})
             gain = sum(self._counts[frame][0] for frame in frames) / max(kept.sum(), 1) - 1
             is_rough = not self.quality[frames[0]].was_predicted and kept.any()
             if not is_rough and (2 * len(unsettled) < len(frames) or gain < TUNING.settled):
                 return
+
+    def _set_clock(self) -> set[int]:
+        """Correct the times. Return the frames that the wrong ones have misled."""
+        self.intervals = true_intervals(self.found, self.times)
+        self.times, misled = retimed(self.times, self.intervals), set()
+        for (first, last), interval in self.intervals.items():
+            if not interval:
+                del self.found[last], self.quality[last]
+            misled |= {first, last, last + 1, last + 2}
+        self._futures = {n: own for n, own in self._futures.items() if n not in misled}
+        return misled & set(self.found)
 
     def _sweep(self, frames: Sequence[int], measured: set[int]) -> Job[None]:
         """Link `frames` in turn, and measure some of them."""
@@ -78,7 +96,10 @@ class Sweeps:
         links = self._link(expected, found, future) if found is not None else None
         if views:
             start, sources = _start_of_fit(expected, found, links, future, corrector.is_crowded)
-            found, labels, self.quality[frame] = yield from corrector.measure(views, start)
+            if start:
+                interval = np.float32(self.times[frame] - self.times[known[-1]])
+                start = replace(start, velocities=start.velocities / interval)
+            found, labels, self.quality[frame] = yield from corrector.measure(frame, views, start)
             rows = np.r_[sources, UNLINKED][labels]
             if future:
                 blank = [np.zeros_like(each[:1], shape=(1, *each.shape[1:])) for each in future]
@@ -87,7 +108,7 @@ class Sweeps:
                 )
             links = self._link(expected, found, future)
             if start and np.mean(links.rows >= 0) < 1 / TUNING.neighbours:  # The tracks are lost.
-                found, _, self.quality[frame] = yield from corrector.measure(views, None)
+                found, _, self.quality[frame] = yield from corrector.measure(frame, views)
                 expected = self._predict(known[-1:], frame)
                 links = self._link(expected, found, None)
         assert found is not None and links
@@ -134,7 +155,10 @@ def _start_of_fit(
     future: Future | None,
     is_crowded: bool,
 ) -> tuple[ExpectedParticles | None, Array]:
-    """Return what a frame's fit starts from, and each one's row in what was `found` before."""
+    """Return what a frame's fit starts from, and each one's row in what was `found` before.
+
+    The velocities are still the steps from the frame before.
+    """
     if not expected:
         return None, np.zeros(0, int)
     sources, ends = np.full(len(expected), UNLINKED), expected.positions.copy()

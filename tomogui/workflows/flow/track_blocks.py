@@ -39,6 +39,7 @@ from tomogui.tracking.vibration import volume_jitter
 from tomogui.workflows.flow import track_verdict as verdict
 from tomogui.workflows.flow.pair_timing import pair_timing
 from tomogui.workflows.reconstruction.checks import DISAGREEMENT, remarks_on
+from tomogui.workflows.reconstruction.walls import wall_findings
 
 BLOCK_FRAMES, OVERLAP = 32, 4
 FEWEST_FRAMES = 4
@@ -90,6 +91,8 @@ class TrackedBlock:
     findings: dict[int, list[Finding]]
     failures: dict[int, Finding]
     measured: dict[str, Any]
+    times: dict[int, float]
+    """In frame intervals, as the tracks tell them from the block's first frame on."""
     origin: dict[str, Any] = field(default_factory=dict)
 
 
@@ -116,14 +119,14 @@ def tracking_block(
     frames = _Frames(experiment, learnt, block, dt)
     cameras, grid = [experiment.cameras[camera] for camera in learnt.cameras], optics.grid
     corrector = Corrector(cameras, optics)
-    times = {frame: float(experiment.timing.instants[frame]) for frame in block.read}
+    given = {frame: float(experiment.timing.instants[frame]) for frame in block.read}
     with frames.reading_ahead():
-        sweeps = Sweeps(corrector, frames.views_of, times)
+        sweeps = Sweeps(corrector, frames.views_of, given)
         yield from relayed(sweeps.track(), within=one_blas_thread)
     corrector.free_images()  # Fitting the tracks takes the most memory.
-    found, quality = sweeps.found, sweeps.quality
+    found, quality, times = sweeps.found, sweeps.quality, sweeps.times
     if mirror := optics.mirror:
-        found = {n: own[~mirror.is_behind(own.positions, grid)] for n, own in found.items()}
+        found = {n: own[~mirror.images_among(own.positions, grid)] for n, own in found.items()}
     share = verdict.share_followed(found, times, 1 if is_double else 2, corrector.decoy_share)
     if share < verdict.FEWEST_FOLLOWED:
         causes = [*frames.failures.values(), *frames.remarks][:2]
@@ -136,14 +139,21 @@ def tracking_block(
     jitter = volume_jitter((own.shifts for own in quality.values()), grid.jacobians(cameras))
     with one_blas_thread():
         judged = doubts(found, corrector.decoy_share, corrector.corners)
-        fitted = fit_tracks(found, times, judged, grid.edges, jitter * grid.edges**2)
+        # A frame that repeats an instant gets the points of the first that shows it.
+        firsts = {time: frame for frame, time in reversed(times.items())}
+        distinct = {frame: time for frame, time in times.items() if firsts[time] == frame}
+        fitted = fit_tracks(found, distinct, judged, grid.edges, jitter * grid.edges**2)
     unexplained = {frame: own.unexplained for frame, own in quality.items()}
     losses = measure_losses(found, unexplained, judged, corrector.corners)
 
-    remarks = frames.remarks
+    remarks = frames.remarks + wall_findings(experiment, optics)
+    watched = [
+        *verdict.findings_of_clock(sweeps.intervals, given),
+        *verdict.findings_of_cameras(quality, learnt.cameras),
+    ]
     if share < verdict.WELL_FOLLOWED:
         remarks.append(verdict.FEW_FOLLOWED(share=share))
-    elif is_calibrated(optics):
+    elif is_calibrated(optics) or watched:
         remarks = [each for each in remarks if each.kind != DISAGREEMENT]
     remarks += verdict.findings_of_losses(losses, grid, TUNING.most_lost)
     if sum(own.has_body for own in quality.values()) > 1:
@@ -160,7 +170,7 @@ def tracking_block(
     stuck = stuck_tracks(list(fitted.points.values()), grid.voxel)
     remarks += [verdict.STUCK(count=len(stuck))] * (len(stuck) >= TUNING.mature)
     for frame in (*block.shared, *block.own):
-        own = fitted.points.pop(frame)
+        own = fitted.points[firsts[times[frame]]]
         points = own.points.astype(float)
         points[:, kalman.POSITION] += corner
         own = replace(own, points=points, measured=own.measured + corner)
@@ -181,7 +191,10 @@ def tracking_block(
     usual = float(np.mean([*losses.shares.values()]))
     shares = {frame: losses.shares.get(frame, usual) for frame in block.own}
     said = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
-    return TrackedBlock(kept, shares, said, frames.failures, measured)
+    for finding in watched:
+        for frame in set(finding.frames) & set(said):
+            said[frame].append(replace(finding, frames=(frame,)))
+    return TrackedBlock(kept, shares, said, frames.failures, measured, times)
 
 
 def result_of(
@@ -191,14 +204,20 @@ def result_of(
     experiment: Experiment,
     learnt: LearntRecording,
     dt: float,
+    lead: float,
 ) -> Result:
-    """Return a frame's result in mm and seconds, with these numbers for its tracks."""
+    """Return a frame's result in mm and seconds, with these numbers for its tracks.
+
+    `lead` is what earlier blocks have added to the time, in frame intervals.
+    """
     own = block.points[frame]
     position, velocity, acceleration, *spreads = own.points.swapaxes(0, 1)
     particles = np.column_stack([position, own.light])
     ghosts = float(own.doubt.mean()) if len(tracks) else 0.0
     doubted = [verdict.GHOST_TRACKS(limit=TUNING.most_lost)] * (ghosts > TUNING.most_lost)
-    instant = experiment.instant(frame)
+    instant = replace(experiment.instant(frame), intervals=block.times[frame] + lead)
+    if block.times.get(frame - 1) == block.times[frame]:
+        instant = replace(instant, repeats_previous=True)
     return Result(
         particles,
         SparseVolume.of_particles(experiment.grid, particles),

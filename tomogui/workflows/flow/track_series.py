@@ -53,7 +53,7 @@ class TrackSeries(FrameSeries):
         self.numbers = list(self._block_of)
         self._origins: dict[Block, Mapping[str, Any]] = {}  # of files that were found up to date
         self._changed: set[Block] = set()
-        self._joined: tuple[Mapping[str, Any], Array, str] | None = None
+        self._joined: tuple[Mapping[str, Any], Array, str, float] | None = None
 
     def recipe(self) -> Recipe:
         return self.origins.recipe(self._dt, from_tracks=True)
@@ -124,10 +124,15 @@ class TrackSeries(FrameSeries):
         if not self._joined or self._joined[0] is not origin:
             before = _joining_frame(block, self.folder)
             numbers = _track_numbers(block, tracked, before, self.learnt.optics.grid)
-            self._joined = origin, numbers, _join_digest(before)
-        _, numbers, digest = self._joined
+            lead = 0.0
+            if before and before.instant:
+                lead = before.instant.intervals - tracked.times[before.frame]
+            self._joined = origin, numbers, _join_digest(before), lead
+        _, numbers, digest, lead = self._joined
         own = tracked.points[number].tracks
-        result = result_of(tracked, number, numbers[own], self.experiment, self.learnt, self._dt)
+        result = result_of(
+            tracked, number, numbers[own], self.experiment, self.learnt, self._dt, lead
+        )
         write_frame_file(result, path, origin | {"joined_to": digest})
         last = tracked.points[number - 1].tracks if number - 1 in tracked.points else own[:0]
         counts = track_counts(last, own)

@@ -1,17 +1,19 @@
 """What is said of a block's tracks: why there are none, or what is wrong with them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from tomogui.core.findings import Finding, FindingKind
 from tomogui.image_model.working_grid import WorkingGrid
+from tomogui.tracking.correction import FrameQuality
 from tomogui.tracking.detections import Detections
 from tomogui.tracking.losses import Losses
 from tomogui.tracking.tuning import TUNING
 
 FEWEST_FOLLOWED, WELL_FOLLOWED = 0.1, 0.5  # shares of the measured particles
+_NOTABLE_MOVE = 0.5  # pixels
 
 NO_TRACKS = FindingKind(
     "no_tracks",
@@ -76,6 +78,41 @@ ALTERNATING = FindingKind(
     "The particles take long and short steps in turn, as in double frames. If these are such, the "
     "velocities are wrong: track them with --double-frame.",
 )
+HIDDEN = FindingKind(
+    "hidden_place",
+    "Something hides the particles at {place} from some cameras, so many there are missed or "
+    "misplaced. If it is a body, add its mesh to the experiment's `[[solids]]`.",
+    title="Hidden body",
+)
+WRONG_INTERVAL = FindingKind(
+    "wrong_interval",
+    "By the tracks, frame {frames} came {interval:.3g} intervals after frame {before}, and not "
+    "{given:.3g}{cause}. The times are corrected.",
+    "note",
+)
+REPEATED_FRAME = FindingKind(
+    "repeated_frame",
+    "By the tracks, frame {frames} shows the instant of frame {before} again, and is not used.",
+    "note",
+)
+LATE_CAMERA = FindingKind(
+    "late_camera",
+    "Camera {cameras} shows the particles {delay:.2g} of a frame interval {when} than the others. "
+    "That is allowed for. Check its trigger, and whether it lost or gained an exposure.",
+    "note",
+)
+ROLLING_SHUTTER = FindingKind(
+    "rolling_shutter",
+    "The cameras have a rolling shutter, which takes {readout:.2g} of a frame interval from the "
+    "first row to the last. That is allowed for. Pulsed light would avoid it.",
+    "note",
+)
+MOVED_CAMERA = FindingKind(
+    "moved_camera",
+    "Camera {cameras} has moved by {pixels:.1f} px. It is followed, with the others taken to stand "
+    "still. Calibrate it again before the next recording.",
+    "note",
+)
 
 
 def share_followed(
@@ -94,10 +131,51 @@ def share_followed(
 
 def findings_of_losses(losses: Losses, grid: WorkingGrid, limit: float) -> Iterator[Finding]:
     """Yield where particles are lost; or else how many, if that is over `limit`."""
+    if losses.shaded is not None:
+        yield HIDDEN(place=grid.to_world(losses.shaded).tolist())
     if losses.place is not None:
         yield LOST_PLACE(place=grid.to_world(losses.place).tolist(), share=losses.share_there)
     elif (share := float(np.mean([*losses.shares.values()]))) > limit:
         yield MISSED(share=share)
+
+
+def findings_of_clock(
+    intervals: dict[tuple[int, int], float], given: dict[int, float]
+) -> Iterator[Finding]:
+    """Yield what `clock.true_intervals` found, on the later frame of each pair."""
+    for (before, frame), interval in intervals.items():
+        usual = given[frame] - given[before]
+        if not interval:
+            yield REPEATED_FRAME(frames=[frame], before=before)
+        else:
+            cause = ": exposures are missing" * (interval >= usual + 1)
+            yield WRONG_INTERVAL(
+                frames=[frame], before=before, interval=interval, given=usual, cause=cause
+            )
+
+
+def findings_of_cameras(
+    quality: dict[int, FrameQuality], cameras: Sequence[int]
+) -> Iterator[Finding]:
+    """Yield what the cameras did in several frames: one alone may be chance."""
+    states = {frame: own.cameras for frame, own in sorted(quality.items()) if own.cameras}
+
+    def lasting(values: dict[int, float]) -> dict[int, float]:
+        own = {frame: value for frame, value in values.items() if value}
+        return own if any(frame + 1 in own for frame in own) else {}
+
+    for place, camera in enumerate(cameras):
+        if late := lasting({n: own.lags.delays[place] for n, own in states.items()}):
+            delay = float(np.median([*late.values()]))
+            when = "later" if delay > 0 else "earlier"
+            yield LATE_CAMERA(frames=late, cameras=[camera], delay=abs(delay), when=when)
+        moves = {
+            n: own.movement.pixels * (own.movement.camera == place) for n, own in states.items()
+        }
+        if (moved := lasting(moves)) and (pixels := max(moved.values())) > _NOTABLE_MOVE:
+            yield MOVED_CAMERA(frames=moved, cameras=[camera], pixels=pixels)
+    if rolling := lasting({n: own.lags.readout for n, own in states.items()}):
+        yield ROLLING_SHUTTER(frames=rolling, readout=abs(float(np.median([*rolling.values()]))))
 
 
 def steps_alternate(found: dict[int, Detections], times: dict[int, float]) -> bool:

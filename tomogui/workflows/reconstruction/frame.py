@@ -25,6 +25,7 @@ from tomogui.images.view import View
 from tomogui.workflows.reconstruction.checks import DISAGREEMENT, check_experiment, remarks_on
 from tomogui.workflows.reconstruction.learning import learning, planned_recording
 from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
+from tomogui.workflows.reconstruction.walls import wall_findings
 
 if TYPE_CHECKING:
     from tomogui.synthetic.quality import TruthScorer
@@ -191,6 +192,7 @@ class Reconstruction:
             reprojected[camera] = image
         names = dict.fromkeys(["iteration", "seconds", "residual", "correlation", *self._history])
         remarks = [*self._remarks, *solution.findings]
+        remarks += wall_findings(self._experiment, solution.optics)
         if solution.explains_disparity:
             remarks = [each for each in remarks if each.kind != DISAGREEMENT]
         if stopped and not remarks and not len(particles):

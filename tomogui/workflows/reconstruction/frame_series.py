@@ -13,6 +13,7 @@ from tomogui.formats.solids_file import write_solids
 from tomogui.workflows.reconstruction.diagnosis import diagnose
 from tomogui.workflows.reconstruction.learning import keep_recording, planned_recording
 from tomogui.workflows.reconstruction.origin import Origins
+from tomogui.workflows.reconstruction.walls import measured_solids
 
 
 class FrameSeries(Series):
@@ -40,4 +41,4 @@ class FrameSeries(Series):
         """Write the optics and the solids."""
         if self.learnt.optics or len(self.learnt.sample) > 1:
             keep_recording(self.learnt, folder, self.overwrite)
-        write_solids(folder, self.experiment.solids)
+        write_solids(folder, measured_solids(self.experiment, self.learnt.optics))
