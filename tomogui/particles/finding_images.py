@@ -19,6 +19,7 @@ from tomogui.particles.tuning import TUNING
 
 _PROBES = 400
 _POOR = 0.75  # of the light that the other cameras and the frame before lead one to expect
+_MISLED = 0.6  # of the light in the frame before
 _KNOCK = 40  # pixels
 _DELAYS = (-2, -1, -0.5, 0.5, 1, 2)  # frame intervals
 _TURN = 0.05  # radians
@@ -26,10 +27,11 @@ _TURN = 0.05  # radians
 
 def find_images(
     fit: ParticleFit, expected: ExpectedParticles, before: Doubles | None
-) -> tuple[Doubles, Doubles | None]:
+) -> tuple[Doubles, Doubles | None] | None:
     """Return `[camera, column or row]` shifts, and the light that each camera shows at the spots.
 
-    `before` is that light in the frame before. Turns and delays go into the fit.
+    `before` is that light in the frame before. Turns and delays go into the fit. If most cameras
+    show little of it, the expectation is at fault: and there is no result.
     """
     chosen, cameras = np.flatnonzero(~expected.is_decoy), len(fit.images.shapes)
     if len(chosen) < TUNING.fewest_samples:
@@ -41,13 +43,15 @@ def find_images(
     pixels = pixels + fit.lags.offsets(rows, velocities)
     offsets, matches = map(np.array, zip(*map(match, [fit] * cameras, range(cameras), pixels)))
     shares = matches / (1 if before is None else before + 1e-9)
+    if before is not None and np.median(shares) < _MISLED:
+        return None
     is_poor = shares < _POOR * np.median(shares)
-    for camera in np.flatnonzero(is_poor & (np.median(matches) > 0) & (cameras > 2)).tolist():
+    for camera in np.flatnonzero(is_poor & (cameras > 2)).tolist():
         found = _recover(
             fit, camera, positions, pixels[camera], velocities[camera], matches[camera]
         )
         offsets[camera], matches[camera] = found or (offsets[camera], matches[camera])
-    return offsets * (np.abs(offsets).max() > TUNING.shake), matches if matches.all() else before
+    return offsets * (np.abs(offsets).max() > TUNING.shake), matches if matches.all() else None
 
 
 def _recover(

@@ -3,7 +3,6 @@
 This is Shake-The-Box (Schanz, Gesemann and Schröder, Exp. Fluids 57 (2016) 70).
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from tomogui.particles.finding_images import find_images
 from tomogui.particles.lags import Lags, improved_lags
 from tomogui.particles.measured import ExpectedParticles
 from tomogui.particles.motion import SPARSITY_FACTOR, VELOCITY
-from tomogui.particles.moved_camera import Movement
+from tomogui.particles.moved_camera import Movement, hold_still
 from tomogui.particles.planner import Pass, next_level
 from tomogui.particles.rendering import ROW
 from tomogui.particles.rows import NO_LABEL, ParticleRows
@@ -33,27 +32,28 @@ class CameraState(NamedTuple):
     lags: Lags
     disparity: Doubles
     """Without the shift that the steady light shows."""
-    matches: Doubles | None
-    """The light that each camera showed where particles were expected."""
 
 
 class FollowingSchedule(Schedule):
     """A schedule that can go on from that of another frame."""
 
     _matches: Doubles | None = None
+    """The light that each camera shows where particles are expected."""
+    _was_moved = False
 
     @property
     def camera_state(self) -> CameraState:
         """What a neighbouring frame starts from."""
         disparity = self.fit.optics.disparity.copy()
         disparity[:, 0] -= np.transpose([view.shift for view in self.views])
-        return CameraState(self.movement, self.fit.lags, disparity, self._matches)
+        return CameraState(self.movement, self.fit.lags, disparity)
 
     @camera_state.setter
     def camera_state(self, state: CameraState) -> None:
-        self.fit.lags, self._matches = state.lags, state.matches
+        self.fit.lags = state.lags
         self._may_blame &= not state.movement.is_shaking
-        if state.lags or state.movement.camera is not None:  # Shaking is new in every frame.
+        self._was_moved = bool(state.lags) or state.movement.camera is not None
+        if self._was_moved:  # Shaking is new in every frame.
             self.fit.optics = replace(self.fit.optics, disparity=state.disparity)
 
     def seeds(self, height: float = 0.0) -> Job[ParticleRows]:
@@ -78,18 +78,25 @@ class FollowingSchedule(Schedule):
         self.fit.decoys = replace(other.fit.decoys, is_settled=True)
         # What a crowd leaves unexplained says nothing of the noise.
         if not self.is_crowded:
+            self._matches = other._matches
             self.fit.images.take_over(other.fit.images)
 
     def follow(
         self, expected: ExpectedParticles, streaks: tuple[Array, Floats] | None, purity: float
-    ) -> Iterator[Step]:
+    ) -> Job[bool]:
         """Fit the particles that were predicted, and then search what they leave unexplained.
+
+        Return False at once if the images do not show them.
 
         `streaks` are the spots' blurs, and the fit's `streak_offsets`. The less of the light under
         a typical spot is its own (`purity`), the more steps it takes.
         """
         fit, self.passes = self.fit, 2
-        has_shaken = self._start_from(expected, streaks)
+        self.shift(np.array([view.shift for view in self.views]))
+        if not (images := find_images(fit, expected, self._matches)):
+            return False
+        offsets, self._matches = images
+        has_shaken = self._start_from(expected, offsets, streaks)
         effort = float(np.clip((TUNING.usual_purity / purity) ** 1.3, 1, 4))
         fit.is_free = fit.optics.gain_spread > TUNING.uneven_gains
         for index in range(steps := round(TUNING.steps / 4 * effort) + 2 * has_shaken):
@@ -108,14 +115,16 @@ class FollowingSchedule(Schedule):
         for index in range(round(TUNING.steps / 6 * effort)):
             fit.step(rising_momentum(index + 1), self.weights(TUNING.polish))
             yield Step("Polishing")
+        return True
 
     def _start_from(
-        self, expected: ExpectedParticles, streaks: tuple[Array, Floats] | None
+        self, expected: ExpectedParticles, offsets: Doubles, streaks: tuple[Array, Floats] | None
     ) -> bool:
         """Put the particles in. Return whether the images had to be shifted onto them."""
-        fit = self.fit
-        self.shift(np.array([view.shift for view in self.views]))
-        move = self._find_images(expected)
+        fit, jacobians = self.fit, self.fit.imaging.jacobians
+        # Giving the images that part too would lock in whatever error the first velocities had.
+        move = np.linalg.lstsq(jacobians.reshape(-1, 3), offsets.ravel())[0].astype(np.float32)
+        self.shift(offsets - jacobians @ move)
         lead = np.median(expected.starts - expected.positions, axis=0)
         expected = replace(
             expected, starts=expected.starts + move, positions=expected.positions + move + lead
@@ -131,19 +140,10 @@ class FollowingSchedule(Schedule):
         fit.rows = fit.rows.joined(rows[np.flatnonzero(is_inside.all(axis=1))])
         return bool(move.any() or fit.lags)
 
-    def _find_images(self, expected: ExpectedParticles) -> Floats:
-        """Shift the images onto the particles. Return what is left to a move of them all."""
-        fit, jacobians = self.fit, self.fit.imaging.jacobians
-        offsets, self._matches = find_images(fit, expected, self._matches)
-        # Giving the images that part too would lock in whatever error the first velocities had.
-        move = np.linalg.lstsq(jacobians.reshape(-1, 3), offsets.ravel())[0]
-        self.shift(offsets - jacobians @ move)
-        return np.asarray(move, np.float32)
-
     def _follow_images(self, samples: learning.SampledParticles) -> None:
         fit, jacobians = self.fit, self.fit.imaging.jacobians
         lags, smooth = fit.lags, 0 * fit.optics.disparity
-        if len(fit.rows.priors) and len(jacobians) > 2:
+        if self._matches is not None and len(fit.rows.priors) and len(jacobians) > 2:
             is_tracked = fit.rows.priors[samples.chosen, SPARSITY_FACTOR] < 1
             own = np.flatnonzero(is_tracked & (samples.weights > 0).all(axis=0))
             if len(own) >= TUNING.fewest_samples * fields.TERMS:
@@ -155,7 +155,12 @@ class FollowingSchedule(Schedule):
                 terms = fields.quadratic_terms(samples.rows[own, :3], fit.imaging.scale, True)
                 lags, smooth = improved_lags(lags, shifts, *motion, terms, jacobians)
         if not (lags or fit.lags):
-            return super()._follow_images(samples)
+            super()._follow_images(samples)
+            if self._was_moved and self.movement.camera is None:  # It is back in its place.
+                usual = self._usual_disparity.copy()
+                usual[:, 0] += np.transpose([view.shift for view in self.views])
+                hold_still(fit, usual, list(range(len(jacobians))))
+            return
         disparity = learning.with_disparity(fit, samples, fields.TERMS).disparity - smooth
         fit.optics = replace(fit.optics, disparity=learning.without_move(disparity, jacobians))
         fit.lags, fit.rows, self.movement = lags, fit.rows, Movement()

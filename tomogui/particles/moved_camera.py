@@ -34,30 +34,38 @@ class Movement(NamedTuple):
 
 def blame_one_camera(fit: ParticleFit, before: Doubles, is_allowed: bool) -> Movement:
     """If one camera explains how the disparity differs from `before`, give it all of that."""
-    jacobians, optics = fit.imaging.jacobians, fit.optics
-    changes = (optics.disparity - before)[:, : fields.AFFINE_TERMS].transpose(2, 0, 1) * _TERM_SIZES
-
-    def fitted(cameras: list[int]) -> tuple[float, Doubles]:
-        slopes, own = jacobians[cameras].reshape(-1, 3), np.concatenate(changes[cameras])
-        move = np.linalg.lstsq(slopes, own)[0]
-        return float(np.linalg.norm(own - slopes @ move)), move
-
-    every = list(range(len(jacobians)))
-    disagreement = fitted(every)[0]
+    every = list(range(len(fit.imaging.jacobians)))
+    disagreement = _common_move(fit, before, every)[0]
     if not is_allowed or len(every) < 3 or disagreement < TUNING.shake:
         return Movement(disagreement)
-    without = [fitted(every[:camera] + every[camera + 1 :]) for camera in every]
-    camera = min(every, key=lambda camera: without[camera][0])
-    left, move = without[camera]
-    if left > _AGREEMENT * disagreement:
+    others = [every[:camera] + every[camera + 1 :] for camera in every]
+    left = [_common_move(fit, before, own)[0] for own in others]
+    camera = int(np.argmin(left))
+    if left[camera] > _AGREEMENT * disagreement:
         return Movement(disagreement)
-    disparity, pixels = (
-        optics.disparity.copy(),
-        np.linalg.norm((changes - jacobians @ move)[camera]),
-    )
-    move = move / _TERM_SIZES
-    disparity[:, : fields.AFFINE_TERMS] -= (jacobians @ move).transpose(1, 2, 0)
+    hold_still(fit, before, others[camera])
+    return Movement(float(np.linalg.norm(_changes(fit, before)[camera])), camera)
+
+
+def hold_still(fit: ParticleFit, before: Doubles, cameras: list[int]) -> None:
+    """Move the particles, and not their spots, so that these cameras change least from `before`."""
+    move = _common_move(fit, before, cameras)[1] / _TERM_SIZES
+    disparity = fit.optics.disparity.copy()
+    disparity[:, : fields.AFFINE_TERMS] -= (fit.imaging.jacobians @ move).transpose(1, 2, 0)
     terms = fields.quadratic_terms(fit.rows.positions, fit.imaging.scale, True)
-    fit.optics = replace(optics, disparity=disparity)
+    fit.optics = replace(fit.optics, disparity=disparity)
     fit.rows = fit.rows.moved(terms[:, : fields.AFFINE_TERMS] @ move.T)
-    return Movement(float(pixels), camera)
+
+
+def _changes(fit: ParticleFit, before: Doubles) -> Doubles:
+    """Return `[camera, column or row, term]`, in pixels."""
+    changes = (fit.optics.disparity - before)[:, : fields.AFFINE_TERMS]
+    return np.asarray(changes.transpose(2, 0, 1) * _TERM_SIZES)
+
+
+def _common_move(fit: ParticleFit, before: Doubles, cameras: list[int]) -> tuple[float, Doubles]:
+    """Return the pixels by which cameras disagree, and the move of the particles that they share."""
+    slopes = fit.imaging.jacobians[cameras].reshape(-1, 3)
+    changes = np.concatenate(_changes(fit, before)[cameras])
+    move = np.linalg.lstsq(slopes, changes)[0]
+    return float(np.linalg.norm(changes - slopes @ move)), move

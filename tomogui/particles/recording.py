@@ -52,10 +52,11 @@ def learn_optics(
         )
         for _ in schedule.search(TUNING.learning_passes):
             yield Step(STAGE)
+        if optics and schedule.movement.camera is not None:  # What it teaches holds for it alone.
+            continue
         optics, evidence = learnt_optics(schedule), [each.evidence for each in schedule.learners]
         samples += len(learning.sample_indices(schedule.fit))
-        has_moved = shifts and schedule.movement.camera is not None
-        shifts.append(shifts[0] if has_moved else optics.disparity[:, : fields.AFFINE_TERMS])
+        shifts.append(optics.disparity[:, : fields.AFFINE_TERMS])
         # A second frame tells whether cameras that are off are so all the time.
         may_shake = len(shifts) == 1 and _disparity_size(optics) > TUNING.shake
         is_done = (

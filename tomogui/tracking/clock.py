@@ -94,17 +94,20 @@ def _interval_by(guide: _Step, step: _Step, found: dict[int, Detections]) -> flo
     before, after = (found[frame][~found[frame].is_decoy] for frame in step.frames)
     if not (len(before) and len(after)):
         return step.interval
+    places, flow = guide.origins + guide.interval * guide.velocities, guide.velocities
+    if guide.frames > step.frames:  # A later one carries the last particles back.
+        before, after, places, flow = after, before, guide.origins, -flow
     probes = before.positions[before.light >= np.median(before.light)]
     probes = probes[:: len(probes) // (4 * TUNING.probes) + 1]
-    velocities = local_flow(guide.origins, guide.velocities, probes)[0]
+    velocities = local_flow(places, flow, probes)[0]
     speeds = np.linalg.norm(velocities, axis=1)
     fast = np.argsort(-speeds)[: TUNING.probes // 2]  # Beside a jet, most of the fluid is still.
     probes, velocities = probes[fast], velocities[fast]
 
     def gaps(intervals: Array) -> Doubles:
-        places = probes + np.multiply.outer(intervals, velocities)
-        partners = nearest(after.positions, places.reshape(-1, 3), 1)[1].reshape(places.shape[:-1])
-        return np.asarray(after.positions[partners] - places)
+        ends = probes + np.multiply.outer(intervals, velocities)
+        partners = nearest(after.positions, ends.reshape(-1, 3), 1)[1].reshape(ends.shape[:-1])
+        return np.asarray(after.positions[partners] - ends)
 
     # The last trial is the interval as given. The others lie about a voxel apart.
     count = int(np.clip(TUNING.longest_step * np.median(speeds[fast]), 40, 200))

@@ -8,7 +8,7 @@ import numpy as np
 
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles
-from tomogui.core.jobs import Job, Step
+from tomogui.core.jobs import Job
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spot_learning import SpotLearner
 from tomogui.images.view import View
@@ -78,17 +78,17 @@ class Corrector:
             schedule.fit.decoys = replace(schedule.fit.decoys, period=period, is_settled=True)
         if self._states and is_whole and expected:
             schedule.camera_state = self._states[min(self._states, key=lambda n: abs(n - frame))]
-        steps = schedule.search(TUNING.passes_alone, is_rough=True)
-        if expected:
+        if not expected:
+            yield from schedule.search(TUNING.passes_alone, is_rough=True)
+        else:
             if self._last and self._last[0] == cameras:
                 schedule.take_over(self._last[1])
             # In a crowd the images say less, and the tracks must hold together.
             variances = expected.variances * (1 if self.is_crowded else TUNING.prior_widening)
             start = replace(expected, variances=variances, log_gains=expected.log_gains[:, cameras])
             streaks = self.streaks.shapes(imaging, expected) if is_whole else None
-            steps = schedule.follow(start, streaks, self._purity)
-        for step in steps:
-            yield Step(step.stage)
+            if not (yield from schedule.follow(start, streaks, self._purity)):
+                return (yield from self.measure(frame, views))
         fit = schedule.fit
         # The misfit of missing particles looks like blur.
         if expected and is_whole and schedule.ghosts < SEARCH.many_ghosts / 2:
@@ -99,6 +99,8 @@ class Corrector:
             self._states[frame] = schedule.camera_state
         if is_learning:
             self._optics = replace(learnt_optics(schedule), brightness=optics.brightness)
+            if self.has_lags:  # Other frames may have none.
+                self._optics = replace(self._optics, disparity=optics.disparity)
             self._frames_to_learn -= schedule.ghosts < 2 * TUNING.settled
         self._last, self.decoy_share = (cameras, schedule), fit.decoys.share
 

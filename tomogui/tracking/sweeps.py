@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tomogui.core.arrays import Array
-from tomogui.core.jobs import Job, Step
+from tomogui.core.jobs import Job, Step, shown_as
 from tomogui.images.view import View
 from tomogui.particles.measured import ExpectedParticles, MeasuredParticles
 from tomogui.particles.verdict import light_weights
@@ -83,15 +83,16 @@ class Sweeps:
                 continue
             if known and abs(self.times[frame] - self.times[known[-1]]) > TUNING.longest_step:
                 known = []
-            for step in self._visit(frame, known, views, futures.get(frame)):
-                yield replace(step, stage=f"Tracking frame {frame}")
-            if len(self.found[frame]):
-                known = [*known[1 - TUNING.history :], frame]
+            is_led = yield from self._visit(frame, known, views, futures.get(frame))
+            if len(self.found[frame]):  # A step that nothing foresaw would mislead the next ones.
+                known = [*known[1 - TUNING.history :], frame] if is_led else [frame]
 
     def _visit(
         self, frame: int, known: list[int], views: dict[int, View] | None, future: Future | None
-    ) -> Job[None]:
+    ) -> Job[bool]:
+        """Return False if the tracks were lost in this frame."""
         corrector, expected = self._corrector, self._predict(known, frame)
+        shown, is_lost = Step(f"Tracking frame {frame}"), False
         found: MeasuredParticles | None = self.found.get(frame)
         links = self._link(expected, found, future) if found is not None else None
         if views:
@@ -99,7 +100,9 @@ class Sweeps:
             if start:
                 interval = np.float32(self.times[frame] - self.times[known[-1]])
                 start = replace(start, velocities=start.velocities / interval)
-            found, labels, self.quality[frame] = yield from corrector.measure(frame, views, start)
+            found, labels, self.quality[frame] = yield from shown_as(
+                corrector.measure(frame, views, start), shown
+            )
             rows = np.r_[sources, UNLINKED][labels]
             if future:
                 blank = [np.zeros_like(each[:1], shape=(1, *each.shape[1:])) for each in future]
@@ -107,8 +110,14 @@ class Sweeps:
                     *(np.r_[own, none][rows] for own, none in zip(future, blank, strict=True))
                 )
             links = self._link(expected, found, future)
-            if start and np.mean(links.rows >= 0) < 1 / TUNING.neighbours:  # The tracks are lost.
-                found, _, self.quality[frame] = yield from corrector.measure(frame, views)
+            if (
+                start
+                and np.mean(links.rows >= 0) < 1 / TUNING.neighbours
+                and self.quality[frame].was_predicted
+            ):
+                measuring = shown_as(corrector.measure(frame, views), shown)
+                found, _, self.quality[frame] = yield from measuring
+            if is_lost := bool(start) and not self.quality[frame].was_predicted:
                 expected = self._predict(known[-1:], frame)
                 links = self._link(expected, found, None)
         assert found is not None and links
@@ -123,7 +132,8 @@ class Sweeps:
         self._counts[frame] = weights[~is_new].sum(), weights[is_new].sum()
         lost = np.count_nonzero(~expected.is_decoy) - kept if expected else 0
         counts = {"frame": frame, "kept": kept, "begun": begun, "lost": float(lost)}
-        yield Step("", metrics=counts if views else {})
+        yield replace(shown, metrics=counts if views else {})
+        return not is_lost
 
     def _predict(self, known: list[int], frame: int) -> Prediction | None:
         """Predict a frame, and keep that for the next sweep, to which it tells the future."""

@@ -86,13 +86,13 @@ HIDDEN = FindingKind(
 )
 WRONG_INTERVAL = FindingKind(
     "wrong_interval",
-    "By the tracks, frame {frames} came {interval:.3g} intervals after frame {before}, and not "
-    "{given:.3g}{cause}. The times are corrected.",
+    "By the tracks, the step to frame {frames} took {interval} intervals, and not {given}{cause}. "
+    "The times are corrected.",
     "note",
 )
 REPEATED_FRAME = FindingKind(
     "repeated_frame",
-    "By the tracks, frame {frames} shows the instant of frame {before} again, and is not used.",
+    "By the tracks, frame {frames} shows the instant of the one before again, and is not used.",
     "note",
 )
 LATE_CAMERA = FindingKind(
@@ -146,11 +146,11 @@ def findings_of_clock(
     for (before, frame), interval in intervals.items():
         usual = given[frame] - given[before]
         if not interval:
-            yield REPEATED_FRAME(frames=[frame], before=before)
+            yield REPEATED_FRAME(frames=[frame])
         else:
             cause = ": exposures are missing" * (interval >= usual + 1)
             yield WRONG_INTERVAL(
-                frames=[frame], before=before, interval=interval, given=usual, cause=cause
+                frames=[frame], interval=f"{interval:.2g}", given=f"{usual:.2g}", cause=cause
             )
 
 
