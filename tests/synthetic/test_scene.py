@@ -137,6 +137,9 @@ def test_no_two_settings_share_a_name():
         ({"distance": 0.3}, "touch the box"),
         ({"sensor": (0, 10)}, "out of range"),
         ({"formation": "hybrid"}, "sub-voxel"),
+        ({"flow": "wall"}, "wall_height to at most 6"),
+        ({"flow": "cylinder"}, "radius to at most 10"),
+        ({"flow": "wall", "wall_height": 2, "placement": "voxel"}, "would lie in the wall"),
         ({"frames": 3, "double_frame": True}, "even number"),
     ],
 )

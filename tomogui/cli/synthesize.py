@@ -14,7 +14,10 @@ def synthesize(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the experiment.")],
     preset: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Start from: example, laboratory, flawed or published."),
+        typer.Option(
+            metavar="NAME",
+            help="Start from: example, laboratory, flawed, wall, cylinder or published.",
+        ),
     ] = None,
     scene: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Start from the scene.toml of a scene.")

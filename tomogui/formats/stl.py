@@ -1,4 +1,4 @@
-"""A body's closed surface from an STL file, binary or text."""
+"""A body's closed surface in an STL file, binary or text."""
 
 from contextlib import suppress
 from io import BytesIO
@@ -55,6 +55,13 @@ def read_stl(path: Path) -> Mesh:
                 f"{remedy}, in the program that made it."
             )
     return mesh
+
+
+def write_stl(path: Path, mesh: Mesh) -> None:
+    """Write a binary file."""
+    from trimesh import Trimesh
+
+    Trimesh(mesh.vertices, mesh.faces).export(path, file_type="stl")
 
 
 def _check_count(path: Path, triangles: int) -> None:

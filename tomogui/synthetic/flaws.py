@@ -37,6 +37,9 @@ class Laboratory:
 
     def __init__(self, settings: SceneSettings, grid: Grid) -> None:
         self._settings, self._flaws, self._grid = settings, settings.flaws, grid
+        motion = settings.motion
+        self._floor = grid.low[2] + (motion.flow == "wall") * motion.wall_height * grid.voxel
+        """The low z face of the box, or the wall that covers it."""
 
     def gain(self, camera: int) -> float:
         """Return the factor on all the light that a camera receives."""
@@ -61,7 +64,7 @@ class Laboratory:
         rng, count = self._random(_Stream.STUCK), self._flaws.stuck
         seeding = self._settings.particles
         points = rng.uniform(self._grid.low, self._grid.high, (count, 3))
-        points[:, 2] = rng.choice(self._grid.z, count)
+        points[:, 2] = rng.choice([self._floor, self._grid.z[1]], count)
         light = seeding.brightness * rng.lognormal(0, seeding.brightness_spread, count)
         return np.column_stack([points, light])
 
@@ -70,7 +73,7 @@ class Laboratory:
         flaws, grid = self._flaws, self._grid
         for number in range(flaws.reflections):
             ends = self._random(_Stream.REFLECTIONS, number).uniform(grid.low, grid.high, (2, 3))
-            ends[:, 2] = grid.low[2]
+            ends[:, 2] = self._floor
             length = float(np.linalg.norm(np.diff(model.project(ends), axis=0)))
             points = np.linspace(ends[0], ends[1], 2 + round(length))  # About one to a pixel.
             pixels = model.project(points) + self.shift(frame, camera)

@@ -24,6 +24,13 @@ def velocity(motion: Motion, grid: Grid, points: Doubles) -> Doubles:
         shape = np.array([-y, x, zero]) * -np.expm1(-squared) / squared / _LAMB_OSEEN_PEAK
     elif motion.flow == "shear":
         shape = np.array([2 * y / grid.size[1], zero, zero])
+    elif motion.flow == "wall":
+        height = z + grid.size[2] / 2 - motion.wall_height
+        shape = np.array([np.tanh(height / motion.boundary_layer), zero, zero])
+    elif motion.flow == "cylinder":
+        inverse = motion.radius / (x + 1j * z)
+        conjugate = 1 - inverse**2 + 1j * motion.circulation * inverse
+        shape = np.array([conjugate.real, zero, -conjugate.imag]) / (2 + abs(motion.circulation))
     else:
         shape = np.array([zero + (motion.flow == "uniform"), zero, zero])
     return np.asarray(motion.shift * grid.voxel * shape.T)
@@ -41,7 +48,8 @@ def acceleration(motion: Motion, grid: Grid, points: Doubles) -> Doubles:
 def advect(motion: Motion, grid: Grid, points: Doubles, frames: float = 1.0) -> Doubles:
     """Return where the points are `frames` later, or earlier if that is negative."""
     # Each Runge–Kutta step turns a particle by a small angle, even in the vortex's core.
-    steps = max(1, math.ceil(40 * abs(frames) * motion.shift / motion.wavelength))
+    length = 8 * motion.radius if motion.flow == "cylinder" else motion.wavelength
+    steps = max(1, math.ceil(40 * abs(frames) * motion.shift / length))
     dt = frames / steps
     for _ in range(steps):
         k1 = velocity(motion, grid, points)

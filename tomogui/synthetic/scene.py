@@ -12,10 +12,13 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.limits import require_memory
 from tomogui.core.volume import BLOB_SIGMA
 from tomogui.projection.settings import ModelSettings
+from tomogui.solids.mesh import Mesh
+from tomogui.solids.plane import Plane
 from tomogui.synthetic.exposure import HIGHEST_COUNT, record
 from tomogui.synthetic.flaws import Laboratory
 from tomogui.synthetic.flows import acceleration, advect, velocity
 from tomogui.synthetic.settings import MAX_PARTICLES, SceneSettings
+from tomogui.synthetic.solids import solid_of
 from tomogui.synthetic.spots import DrawnSpots, add_shaped_spots
 
 _NODES_PER_VOXEL = {"voxel": 1, "sub-voxel": 2}
@@ -44,6 +47,7 @@ class SyntheticScene:
         self.cameras = lay_out(settings.rig, self.grid)
         self.sensor = self.cameras[0].size or (0, 0)
         self.laboratory = Laboratory(settings, self.grid)
+        self.solid = solid_of(settings, self.grid)
         overhang = settings.particles.overhang * self.grid.voxel * np.array([1, 1, 0])
         self._low, self._high = self.grid.low - overhang, self.grid.high + overhang
         lit_share = np.prod((self._high - self._low) / (self.grid.high - self.grid.low))
@@ -141,22 +145,35 @@ class SyntheticScene:
         for index, camera in enumerate(self.cameras):
             image = np.zeros(self.sensor[::-1])
             add_shaped_spots(image, self._spots(frame, index), self.settings.spots, index)
+            if isinstance(self.solid, Plane):
+                mirrored = self._spots(frame, index, self.solid)
+                add_shaped_spots(image, mirrored, self.settings.spots, index)
             laboratory.add_reflections(image, camera, frame.number, index)
             yield image * laboratory.gain(index)
 
-    def _spots(self, frame: Frame, index: int) -> DrawnSpots:
-        """Return the moving particles, and after them the stuck ones, as one camera sees them."""
+    def _spots(self, frame: Frame, index: int, mirror: Plane | None = None) -> DrawnSpots:
+        """Return the moving and the stuck particles as a camera sees them, or in a `mirror`."""
         camera, laboratory, moving = self.cameras[index], self.laboratory, len(frame.particles)
         particles = np.vstack([frame.particles, laboratory.stuck_particles()])
         points, light = particles[:, :3], particles[:, 3]
         light[:moving] *= laboratory.brightness_factors(frame.tracks, frame.number, index)
         sigmas = np.full(len(points), self.settings.particles.spot_sigma, float)
         sigmas[:moving] = frame.sigmas
-        travel = np.zeros((len(points), 2))
+        half = np.zeros_like(points)
         if exposure := self.settings.spots.exposure:
-            at = points[:moving]
-            half = exposure / 2 * velocity(self.settings.motion, self.grid, at)
-            travel[:moving] = camera.project(at + half) - camera.project(at - half)
+            half[:moving] = (
+                exposure / 2 * velocity(self.settings.motion, self.grid, points[:moving])
+            )
+        if mirror:
+            points, half = mirror.mirrored(points), mirror.mirrored_vectors(half)
+            light *= self.settings.motion.reflectivity
+        if isinstance(self.solid, Mesh):
+            light *= np.isinf(
+                self.solid.first_hit(points, np.tile(camera.position, (len(light), 1)))
+            )
+        travel = np.zeros((len(points), 2))
+        if exposure:
+            travel = camera.project(points + half) - camera.project(points - half)
         pixels = camera.project(points) + laboratory.shift(frame.number, index)
         depths = np.interp(points[:, 2], self.grid.z, [-1, 1])
         return DrawnSpots(pixels, light, sigmas, depths, travel)
@@ -173,6 +190,8 @@ class SyntheticScene:
         """Return new particles all over the light: position, brightness and spot width."""
         seeding = self.settings.particles
         positions = rng.uniform(self._low, self._high, (self.count, 3))
+        while self.solid and (inside := self.solid.contains(positions)).any():
+            positions[inside] = rng.uniform(self._low, self._high, (inside.sum(), 3))
         spreads = [seeding.brightness_spread, seeding.size_spread]
         factors = np.exp(spreads * rng.standard_normal((self.count, 2)))
         return np.hstack([positions, factors * [seeding.brightness, seeding.spot_sigma]])

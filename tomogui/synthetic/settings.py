@@ -244,14 +244,15 @@ class SensorSettings(Settings):
 
 
 class Motion(Settings):
-    """The sequence of frames, and the steady flow that carries the particles."""
+    """The sequence of frames, the steady flow that carries the particles, and what it passes."""
 
     frames: int = setting(1, "Number of frames.", ge=1, le=MAX_FRAMES)
-    flow: Literal["abc", "vortex", "shear", "uniform", "none"] = setting(
+    flow: Literal["abc", "vortex", "shear", "uniform", "wall", "cylinder", "none"] = setting(
         "abc",
         "'abc' is an Arnold–Beltrami–Childress flow, which varies along all axes. 'vortex' is a "
         "Lamb–Oseen vortex about z. 'shear' runs along x and grows with y. 'uniform' runs along x. "
-        "With 'none' the particles stand still.",
+        "'wall' is a boundary layer over a shiny wall, and 'cylinder' the potential flow past a "
+        "body that hides particles. With 'none' the particles stand still.",
     )
     shift: float = setting(
         4, "Largest component of the velocity.", unit="voxels/frame", ge=0, le=100
@@ -265,6 +266,33 @@ class Motion(Settings):
     )
     double_frame: bool = setting(
         False, "Record pairs of frames, each pair with new particles, as a PIV camera does."
+    )
+    wall_height: float = setting(
+        10, "Of the wall, above the low z face of the box.", unit="voxels", advanced=True, ge=0
+    )
+    boundary_layer: float = setting(
+        12,
+        "Height above the wall at which the flow has 76% of its speed.",
+        unit="voxels",
+        advanced=True,
+        ge=1,
+        le=1e6,
+    )
+    reflectivity: float = setting(
+        0.4, "Share of a particle's light in its mirror image.", advanced=True, ge=0, le=1
+    )
+    radius: float = setting(
+        12, "Of the cylinder, which lies along y.", unit="voxels", advanced=True, ge=1
+    )
+    circulation: float = setting(
+        0.5,
+        "Around the cylinder, over its circumference and the stream's speed. It lifts along z.",
+        advanced=True,
+        ge=-2,
+        le=2,
+    )
+    declare_solid: bool = setting(
+        True, "Write the wall or the cylinder into the experiment.", advanced=True
     )
 
     @model_validator(mode="after")
@@ -305,6 +333,20 @@ class SceneSettings(Settings):
             raise ValueError(
                 f"'{changed[0]}' needs the formation 'spot', and disclose off: the others stand "
                 "for round spots on an even ground. Change them, or reset it."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_solid(self) -> Self:
+        motion, (width, _, depth) = self.motion, self.volume.size
+        if motion.flow == "wall" and motion.wall_height > depth / 2:
+            raise ValueError(f"the wall fills the box. Set wall_height to at most {depth / 2:g}.")
+        if motion.flow == "cylinder" and motion.radius > width / 4:
+            raise ValueError(f"the cylinder fills the box. Set radius to at most {width / 4:g}.")
+        if motion.flow in ("wall", "cylinder") and self.particles.placement != "free":
+            raise ValueError(
+                f"particles on the grid would lie in the {motion.flow}. Set placement to 'free', "
+                "or choose another flow."
             )
         return self
 
@@ -369,6 +411,8 @@ SCENE_PRESETS: dict[str, dict[str, Any]] = {
         "stuck": 40,
         "shake": 0.3,
     },
+    "wall": {"size": (160, 120, 60), "ppp": 0.02, "frames": 12, "flow": "wall"},
+    "cylinder": {"size": (160, 120, 60), "ppp": 0.02, "frames": 12, "flow": "cylinder"},
     # Barbu and Herzet, Meas. Sci. Technol. 27, 104002 (2016). The paper gives no poses.
     "published": {
         "size": (61, 61, 21),

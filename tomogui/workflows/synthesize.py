@@ -26,7 +26,10 @@ from tomogui.formats.settings_file import (
     refuse_replacing,
     save_settings,
 )
+from tomogui.formats.stl import write_stl
 from tomogui.formats.tables import write_table
+from tomogui.solids.mesh import Mesh
+from tomogui.solids.plane import Plane
 from tomogui.synthetic.scene import Frame, SyntheticScene
 from tomogui.synthetic.settings import SceneSettings as SceneSettings
 from tomogui.synthetic.settings import scene_preset
@@ -34,6 +37,7 @@ from tomogui.synthetic.settings import scene_preset
 EXPERIMENT_FILE = "experiment.toml"
 SCENE_FILE = "scene.toml"
 _SHIFTS_FILE = "truth/shifts.csv"
+_BODY_FILE = "truth/body.stl"
 
 # All that a scene writes beside its settings, and so all that replacing one may remove.
 _OWN_FILES = (
@@ -43,6 +47,7 @@ _OWN_FILES = (
     "cam[0-9]*/frame_[0-9][0-9][0-9][0-9][0-9][0-9].tif",
     "truth/[0-9]*.csv",
     _SHIFTS_FILE,
+    _BODY_FILE,
 )
 
 
@@ -62,7 +67,7 @@ def synthesize(
         Receives the experiment, the calibrations, the images and the truth.
     scene : path, optional
         A scene.toml to start from.
-    preset : {"example", "laboratory", "flawed", "published"}, optional
+    preset : {"example", "laboratory", "flawed", "wall", "cylinder", "published"}, optional
         A named scene to start from, in place of a file.
     overwrite : bool
         Replace the scene that the folder holds.
@@ -126,6 +131,8 @@ def synthesis(
                 yield Step("Making images", frame.number * len(scene.cameras) + done, total)
         if settings.flaws.shake:
             _write_shifts(scene, stage / _SHIFTS_FILE)
+        if isinstance(scene.solid, Mesh):
+            write_stl(stage / _BODY_FILE, scene.solid)
         for number, camera in enumerate(scene.cameras, 1):
             save_camera(camera, stage / f"cam{number}.toml")
         save_experiment(_experiment_settings(scene), stage / EXPERIMENT_FILE, folder=stage)
@@ -189,6 +196,10 @@ def _experiment_settings(scene: SyntheticScene) -> ExperimentSettings:
         tables["model"] = {"name": "hybrid", "pruning": "exact" if is_exact else "threshold"}
     if settings.motion.double_frame:
         tables["double_frame"] = True
+    if isinstance(wall := scene.solid, Plane) and settings.motion.declare_solid:
+        tables["solids"] = [{"point": wall.point.tolist(), "normal": wall.normal.tolist()}]
+    elif scene.solid and settings.motion.declare_solid:
+        tables["solids"] = [{"mesh": _BODY_FILE, "unit": "mm", "slip": True}]
     tables["cameras"] = [
         {"calibration": f"cam{number}.toml", "images": f"cam{number}/frame_*.tif", **known}
         for number in range(1, len(scene.cameras) + 1)

@@ -197,10 +197,13 @@ def _trials(settings: StudySettings, cases: list[Case], bench: "_Bench") -> Iter
 def _recipe(scene: SceneSettings, case: Case) -> dict[str, Any]:
     parts = {"scene": scene, "model": case.model, "solver": case.solver}
     recipe = {name: part.model_dump(mode="json") for name, part in parts.items()}
-    # Trials that were stored before scenes had these tables keep their names.
+    # Trials that were stored before scenes had these settings keep their names.
     for table in ("spots", "flaws"):
         if not getattr(scene, table).model_dump(exclude_defaults=True):
             del recipe["scene"][table]
+    if scene.motion.flow not in ("wall", "cylinder"):
+        kept = ("frames", "flow", "shift", "wavelength", "double_frame")
+        recipe["scene"]["motion"] = {name: recipe["scene"]["motion"][name] for name in kept}
     return recipe
 
 
