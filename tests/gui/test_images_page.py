@@ -150,8 +150,8 @@ def test_a_button_sets_the_binning_of_images_that_are_half_as_large(open_page, u
     for file in tmp_path.glob("cam?/*.tif"):
         tifffile.imwrite(file, tifffile.imread(file)[::2, ::2])
     page = open_page("images", path)
-    assert page.document.experiment is None and page.mend.text() == "Set the binning"
-    user.click(page.mend)
+    assert page.document.experiment is None
+    user.click(page.remedies.buttons["Set the binning"])
     user.settle()
-    assert not page.mend.isVisible()
+    assert not page.remedies.isVisible()
     assert page.document.experiment.cameras[2].project([0, 0, 0]) == pytest.approx([15.5, 11.5])

@@ -146,7 +146,7 @@ def test_cameras_that_are_off_are_named_before_a_run(window, open_page, user, tm
     assert steps_of(window)["process"].text.endswith("px off")
     doubts = page.controls.itemAt(0).widget()
     assert doubts.isVisible() and "self-calibration first" in doubts.notice.text()
-    user.click(doubts.mend)
+    user.click(doubts.go)
     user.settle()
     assert window.current_key == "process"
 
@@ -159,7 +159,7 @@ def test_swapped_cameras_are_mended_with_one_click(window, open_page, user, tmp_
     Checkup(document)
     user.wait(lambda: document.doubts)
     assert steps_of(window)["images"].text == "Cameras swapped"
-    user.click(page.doubts.mend)
+    user.click(page.doubts.remedies.buttons["Exchange the images"])
     user.settle()
     assert [document.get(f"cameras.{number}.images") for number in (0, 1)] == right
     assert not document.doubts

@@ -45,10 +45,11 @@ def run(path: Path | None = None, example: bool = False) -> int:
     QTimer.singleShot(_MILLISECONDS_BEFORE_WARM_UP, window, lambda: warm_up(window))
     code = app.exec()
     sys.excepthook = sys.__excepthook__
+    window.hide()  # It can start a task, whose worker must not report to a dying widget.
     stop_all_tasks()
     window.document.close()
     dispose(window)
-    stop_all_tasks()  # Hiding and losing the focus can start a task too.
+    stop_all_tasks()  # An undo stack signals as it is destroyed.
     # Plots leave parentless menus and items in cycles. Left to the interpreter's last collection,
     # they would be destroyed after the application that they need.
     gc.unfreeze()

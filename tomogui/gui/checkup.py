@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from PySide6.QtCore import QObject
 
-from tomogui.core.findings import gravest_first
+from tomogui.core.findings import Finding, gravest_first
 from tomogui.core.jobs import Job
 from tomogui.gui.document import Document, Doubt
 from tomogui.gui.kit.imports import IMPORT_LOCK
@@ -13,11 +13,11 @@ from tomogui.gui.kit.task import Task
 if TYPE_CHECKING:
     from tomogui.experiment.loading import Experiment
 
-_PARTS = ("cameras", "images", "box")
+_PARTS = ("cameras", "images", "box", "dt")
 
 
 class Checkup(QObject):
-    """Sets the document's doubts whenever its cameras, images or box have changed."""
+    """Sets the document's doubts whenever its cameras, images, box or time step have changed."""
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
@@ -51,10 +51,15 @@ def _doubts_about(experiment: "Experiment") -> Job[dict[str, Doubt]]:
         from tomogui.workflows.process.checkup import checking_up
 
     findings, disparity = yield from checking_up(experiment)
-    doubts: dict[str, Doubt] = {}
+    by_page: dict[str, list[Finding]] = {}
     for each in gravest_first(findings):
-        doubt = Doubt(each.kind.title or "Needs a look", each.message, each.remedy)
-        doubts.setdefault("cameras" if each.kind in OF_GEOMETRY else "images", doubt)
+        page = "cameras" if each.kind in OF_GEOMETRY else "images"
+        if each.remedy or page not in by_page:
+            by_page.setdefault(page, []).append(each)
+    doubts = {
+        page: Doubt(own[0].kind.title or "Needs a look", "\n".join(f.message for f in own), own)
+        for page, own in by_page.items()
+    }
     if disparity is not None and disparity > TOLERABLE:
         doubts["process"] = Doubt(
             f"Cameras {disparity:.1f} px off",

@@ -1,6 +1,6 @@
 """The experiment that all pages edit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pydantic_core import to_jsonable_python
 from PySide6.QtCore import QEventLoop, QObject, Signal
-from PySide6.QtGui import QUndoCommand, QUndoStack
+from PySide6.QtGui import QUndoStack
 
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import Remedy
+from tomogui.core.findings import Finding, Remedy
 from tomogui.experiment import campaign, memory
 from tomogui.experiment.memory import FRAME_STEPS, RUN_STEPS, Fingerprint, Record
 from tomogui.formats.paths import resolve
@@ -20,12 +20,15 @@ from tomogui.gui import drafts
 from tomogui.gui.campaign import CampaignOverview
 from tomogui.gui.drafts import Draft
 from tomogui.gui.kit.task import Task, hurried, wait_for
+from tomogui.gui.kit.undo import Change
 
 if TYPE_CHECKING:
     from tomogui.experiment.loading import Experiment
 
 _UNSTORED_STEPS = ("reconstruct",)
 """Their results are in no file."""
+_FILES_OF_THE_PROJECT = {"calibration": "cameras", "parameters": "cameras", "mesh": "solids"}
+"""A remedy names them as its run did, which may have had copies, or another folder."""
 
 
 class Doubt(NamedTuple):
@@ -33,20 +36,11 @@ class Doubt(NamedTuple):
 
     words: str
     sentence: str
-    remedy: Remedy | None = None
+    findings: Sequence[Finding] = ()
 
 
-class _DraftEdit(QUndoCommand):
-    def __init__(self, document: "Document", after: Draft, label: str) -> None:
-        super().__init__(label)
-        self._document = document
-        self._before, self.after, self.is_saved = document.tables, after, False
-
-    def redo(self) -> None:
-        self._document._show(self.after)
-
-    def undo(self) -> None:
-        self._document._show(self._before)
+class _DraftEdit(Change):
+    is_saved = False
 
 
 class Document(QObject):
@@ -210,11 +204,19 @@ class Document(QObject):
         if draft != self.draft:
             self.replace_tables(label, campaign.with_recording(self.tables, self.recording, draft))
 
+    def mend(self, remedy: Remedy) -> None:
+        """Make a remedy's changes, as one step of undo."""
+        changes = deepcopy(dict(remedy.changes))
+        for key, name in _FILES_OF_THE_PROJECT.items():
+            for table, own in zip(changes.get(name, ()), self.get(name, ()), strict=False):
+                table[key] = own.get(key)
+        self.edit(remedy.label.lower(), changes)
+
     def replace_tables(self, label: str, tables: Draft) -> None:
         """Change the whole file as one step of undo."""
         if tables != self.tables:
             base = self.path.parent if self.path else Path.cwd()
-            self.undo_stack.push(_DraftEdit(self, drafts.with_absolute_paths(tables, base), label))
+            self._push(label, drafts.with_absolute_paths(tables, base))
 
     def show_recording(self, index: int) -> None:
         """Turn to another recording of the campaign. No job is stopped."""
@@ -272,7 +274,7 @@ class Document(QObject):
         for edit in unsaved:
             edit.is_saved = True
         if saved != draft:
-            self.undo_stack.push(_DraftEdit(self, saved, "move files beside the experiment"))
+            self._push("move files beside the experiment", saved)
         self.path, self.name = path, path.name
         self._run_on_show = self.run_folder
         self.changed.emit()
@@ -335,6 +337,9 @@ class Document(QObject):
         if self._scratch is None:
             self._scratch = TemporaryDirectory(prefix="tomogui-", ignore_cleanup_errors=True)
         return Path(self._scratch.name)
+
+    def _push(self, label: str, tables: Draft) -> None:
+        self.undo_stack.push(_DraftEdit(label, self._show, self.tables, tables))
 
     def _store_records(self) -> None:
         kept = {

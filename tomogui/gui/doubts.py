@@ -1,16 +1,46 @@
-"""What speaks against a run, said before it starts."""
+"""What speaks against a run or its results, and the buttons that mend it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from functools import partial
 
-from PySide6.QtWidgets import QWidget
+from PySide6.QtWidgets import QPushButton, QWidget
 
+from tomogui.core.findings import Finding
+from tomogui.gui.document import Document
 from tomogui.gui.kit.page import Page
 from tomogui.gui.kit.widgets import Notice, button, column
 from tomogui.gui.pages import PAGES
 
 
+class Remedies(QWidget):
+    """A button for each remedy."""
+
+    def __init__(self, document: Document) -> None:
+        super().__init__()
+        self._document, self._offered, self._column = document, list[Finding](), column(spacing=4)
+        self.buttons: dict[str, QPushButton] = {}
+        self.setLayout(self._column)
+        self.hide()
+
+    def offer(self, findings: Iterable[Finding]) -> None:
+        """Replace the buttons. Of remedies with one label, the first counts."""
+        offered = [each for each in findings if each.remedy]
+        if offered == self._offered:
+            return
+        for old in self.buttons.values():
+            old.hide()
+            old.deleteLater()
+        self._offered, self.buttons = offered, {}
+        for each in offered:
+            if each.remedy and (label := each.remedy.label) not in self.buttons:
+                mend = partial(self._document.mend, each.remedy)
+                self.buttons[label] = button(label, mend, symbol="warning", tip=each.message)
+                self._column.addWidget(self.buttons[label])
+        self.setVisible(bool(offered))
+
+
 class Doubts(QWidget):
-    """The document's first doubt, over a button that mends it or leads to its page.
+    """The document's first doubt, over buttons that mend it or lead to its page.
 
     `about` are the keys of the pages whose doubts matter here.
     """
@@ -20,9 +50,9 @@ class Doubts(QWidget):
     ) -> None:
         super().__init__(page)
         self._page, self._about, self._key = page, about, ""
-        self.notice = Notice()
-        self.mend = button("", self._mend, symbol="warning")
-        self.setLayout(column(self.notice, self.mend, spacing=4))
+        self.notice, self.remedies = Notice(), Remedies(page.document)
+        self.go = button("", lambda: page.navigate.emit(self._key), symbol="warning")
+        self.setLayout(column(self.notice, self.remedies, self.go, spacing=4))
         page.document.status_changed.connect(self._follow)
         self._follow()
 
@@ -32,13 +62,6 @@ class Doubts(QWidget):
         self.setVisible(bool(self._key))
         if doubt := doubts.get(self._key):
             self.notice.say(doubt.sentence, "warning")
-            page = PAGES[self._key].title
-            self.mend.setText(doubt.remedy.label if doubt.remedy else f"Go to {page}")
-            self.mend.setVisible(bool(doubt.remedy) or len(self._about) > 1)
-
-    def _mend(self) -> None:
-        doubt = self._page.document.doubts[self._key]
-        if doubt.remedy:
-            self._page.document.edit(doubt.remedy.label.lower(), doubt.remedy.changes)
-        else:
-            self._page.navigate.emit(self._key)
+            self.remedies.offer(doubt.findings)
+            self.go.setText(f"Go to {PAGES[self._key].title}")
+            self.go.setVisible(not self.remedies.buttons and len(self._about) > 1)

@@ -68,8 +68,7 @@ class RecordingChooser(Choice):
         self.hide()
 
     def _follow(self) -> None:
-        self.clear()
-        self.addItems(self._document.recordings)
+        self.offer(dict(enumerate(self._document.recordings)))
         self.setCurrentIndex(self._document.recording)
         self.setVisible(self.count() > 0)
 

@@ -74,8 +74,7 @@ class MainWindow(QMainWindow):
         self._importer.finished.connect(self._build_current)
         self._importer.failed.connect(self._body.show_hint)
         self._when_built: Callable[[Any], object] | None = None
-        right = column(self.header, self._banner, self._body, spacing=0)
-        right.setStretch(2, 1)
+        right = column(self.header, self._banner, self._body, spacing=0, grow=[self._body])
         self.setCentralWidget(holder(row(self.sidebar, right, spacing=0)))
         self.activity.setContentsMargins(8, 0, 8, 0)
         self.statusBar().addWidget(self.activity, 1)

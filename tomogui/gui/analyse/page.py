@@ -69,9 +69,7 @@ class AnalysePage(SplitPage):
         self.forms = {each.settings: SettingsForm(each.settings) for each in KINDS.values()}
         self.look = SettingsForm(FigureSettings, only=("curves", "log_x", "log_y"))
         self.phases = SettingsForm(PhaseSettings)
-        self.which, self.mode = Choice(), Choice()
-        self.which.setAccessibleName("Plot")
-        self.mode.setAccessibleName("Mode")
+        self.which, self.mode = Choice(name="Plot"), Choice(name="Mode")
         self.plot = LinePlot("", hint=_HINT, legend="top left")
         self.plot.tools.addWidget(self.which)
         self.slice = SliceView("")

@@ -1,11 +1,9 @@
 """Browse: the images of any frame, with the results over them."""
 
-import math
 from functools import lru_cache
 
 from PySide6.QtCore import QTimer
 from PySide6.QtGui import QImage, QPainter, QShowEvent
-from PySide6.QtWidgets import QGridLayout
 
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment
@@ -15,7 +13,7 @@ from tomogui.gui.kit.fields import ChoiceField, FlagField
 from tomogui.gui.kit.page import Page
 from tomogui.gui.kit.player import Player
 from tomogui.gui.kit.task import Task
-from tomogui.gui.kit.widgets import Choice, Hinted, Label, Notice, column, holder, row
+from tomogui.gui.kit.widgets import Choice, Hinted, Label, Notice, Tiles, column, holder, row
 from tomogui.gui.readiness import stale_remark
 from tomogui.workflows.pictures.overlays import ImageKind, Overlay, overlaying
 from tomogui.workflows.pictures.results import FlowResults
@@ -39,17 +37,12 @@ class BrowsePage(Page):
         self.views: list[OverlayView] = []
         self._results: tuple[object, FlowResults] | None = None
         self._is_behind = False
-        self.camera, self.kind = Choice(), Choice(_KINDS)
+        self.camera, self.kind = Choice(name="Camera"), Choice(_KINDS, "Image")
         self.particles, self.tracks = FlagField("Particles"), FlagField("Tracks over")
         self.trail = ChoiceField([2, 5, 10, 20, 50])
         self.trail.set_value(10)
         self.trail.setFixedWidth(70)
-        for widget, name in (
-            (self.camera, "Camera"),
-            (self.kind, "Image"),
-            (self.trail, "Frames of each track"),
-        ):
-            widget.setAccessibleName(name)
+        self.trail.setAccessibleName("Frames of each track")
         for tick, color in ((self.particles, PARTICLE_COLOR), (self.tracks, TRACK_COLOR)):
             tick.setChecked(True)
             tick.setStyleSheet(
@@ -59,8 +52,7 @@ class BrowsePage(Page):
         self.count, self.remarks = Label(role="muted"), Notice()
         self.player = Player("frame", lambda: self._task.running, self._picture)
         self.player.tools.addWidget(self.count)
-        self._grid = QGridLayout()
-        self._grid.setContentsMargins(0, 0, 0, 0)
+        self._grid = Tiles()
         self._body = Hinted(holder(self._grid))
         marks = row(self.tracks, self.trail, "frames", spacing=4)
         tools = row(self.camera, self.kind, self.particles, marks, None, spacing=12)
@@ -82,10 +74,9 @@ class BrowsePage(Page):
 
     def refresh(self) -> None:
         experiment = self.document.experiment
-        names = [f"Camera {n + 1}" for n in range(len(experiment.cameras))] if experiment else []
-        if names and len(names) + 1 != self.camera.count():
-            self.camera.clear()
-            self.camera.addItems([*names, _ALL])
+        if experiment:
+            names = [*(f"Camera {n + 1}" for n in range(len(experiment.cameras))), _ALL]
+            self.camera.offer({name: name for name in names})
         self.player.set_numbers(
             range(experiment.frame_count if experiment else 0), self.document.frame
         )
@@ -174,20 +165,10 @@ class BrowsePage(Page):
             self._load()
 
     def _arrange(self, count: int) -> None:
-        if count == sum(not view.isHidden() for view in self.views):
-            return
-        self.views += [OverlayView() for _ in range(count - len(self.views))]
-        columns = math.ceil(math.sqrt(count))
-        for index, view in enumerate(self.views):
-            view.hide()  # Which also ends its being maximised.
-            self._grid.removeWidget(view)
-            if index < count:
-                self._grid.addWidget(view, *divmod(index, columns))
-                view.show()
-        for line in range(len(self.views)):
-            self._grid.setColumnStretch(line, line < columns)
-            self._grid.setRowStretch(line, line * columns < count)
-        self._show_marks()
+        if count != self._grid.count():
+            self.views += [OverlayView() for _ in range(count - len(self.views))]
+            self._grid.arrange(self.views, count)
+            self._show_marks()
 
     def _show_marks(self) -> None:
         for view in self.views:

@@ -33,8 +33,7 @@ class AnchorBar(QWidget):
         self._session = session
         self._file: Path | None = None
         self._points = np.empty((0, 3))
-        self.point = Choice()
-        self.point.setAccessibleName("Point")
+        self.point = Choice(name="Point")
         self.point.setMinimumContentsLength(16)
         self.load = button("Anchors…", self._load, tip="A file of rough marks: x y X Y Z.")
         self.setLayout(row("Point to click (X, Y, Z)", self.point, self.load, None))

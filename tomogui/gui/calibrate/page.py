@@ -1,7 +1,7 @@
 """Calibrate: from target images or marks to the experiment's cameras."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tomogui.gui.calibrate.plate import Plate
 from tomogui.gui.calibrate.session import Session
 from tomogui.gui.calibrate.sources import Sources
 from tomogui.gui.calibrate.target_form import TargetForm
+from tomogui.gui.document import Document
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.page import SplitPage
@@ -30,9 +31,6 @@ from tomogui.workflows.calibration.calibrate import (
 from tomogui.workflows.calibration.settings import Pattern
 from tomogui.workflows.calibration.targets import Target, depth_in_name
 
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
-
 _NO_COMMAND = (
     "A command cannot repeat what was set by hand here. Fit, press Save…, and give the files "
     "cam1_marks.csv, … to tomogui calibrate."
@@ -42,7 +40,7 @@ _NO_COMMAND = (
 class CalibratePage(SplitPage):
     """Nothing reaches the experiment until the user accepts a fit."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.session = Session(self)
         self.undo_stack = self.session.undo_stack
@@ -69,7 +67,7 @@ class CalibratePage(SplitPage):
         self.undo_stack.indexChanged.connect(self._outdate)
         self.target.edited.connect(self._follow_target)
         self.table.selected.connect(self._choose_camera)
-        self.bar.task.finished.connect(self._take)
+        self.bar.task.finished.connect(self.session.set_calibration)
         self._follow()
 
     def unsaved_work(self) -> str:
@@ -117,9 +115,6 @@ class CalibratePage(SplitPage):
         except TomoguiError:
             return None
         return np.array([grid.low, grid.high])
-
-    def _take(self, calibration: Calibration) -> None:
-        self.session.set_calibration(calibration)
 
     def _use(self) -> None:
         calibration, targets = self.session.calibration, self.session.targets

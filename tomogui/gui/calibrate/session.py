@@ -3,23 +3,12 @@
 from collections.abc import Sequence
 
 from PySide6.QtCore import QObject, Signal
-from PySide6.QtGui import QUndoCommand, QUndoStack
+from PySide6.QtGui import QUndoStack
 
+from tomogui.gui.kit.undo import Change
 from tomogui.workflows.calibration.calibrate import Calibration
 from tomogui.workflows.calibration.settings import Pattern
 from tomogui.workflows.calibration.targets import Target, TargetImage
-
-
-class _Edit(QUndoCommand):
-    def __init__(self, session: "Session", after: Sequence[Target], label: str) -> None:
-        super().__init__(label)
-        self._session, self._before, self._after = session, session.targets, tuple(after)
-
-    def redo(self) -> None:
-        self._session._take(self._after)
-
-    def undo(self) -> None:
-        self._session._take(self._before)
 
 
 class Session(QObject):
@@ -52,7 +41,7 @@ class Session(QObject):
 
     def edit(self, targets: Sequence[Target], label: str) -> None:
         """Replace all targets."""
-        self.undo_stack.push(_Edit(self, targets, label))
+        self.undo_stack.push(Change(label, self._take, self.targets, tuple(targets)))
 
     def edit_camera(self, camera: int, target: Target | None, label: str) -> None:
         """Replace one camera's target; None removes the camera."""

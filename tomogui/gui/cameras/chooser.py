@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from PySide6.QtCore import Signal
 from PySide6.QtGui import QDragEnterEvent, QDropEvent
@@ -12,12 +11,10 @@ from PySide6.QtWidgets import QSizePolicy
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.calibration import native
 from tomogui.formats.text import read_text
+from tomogui.gui.document import Document
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.table import Table
 from tomogui.gui.kit.widgets import Choice
-
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
 
 _MOST_ROWS_IN_SIGHT = 6
 
@@ -36,7 +33,7 @@ class CameraChooser(Choice):
     chosen = Signal()
     """Another camera stands in it, by the user's choice or since the list has changed."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__()
         self._document = document
         self.setAccessibleName("Camera")
@@ -66,7 +63,7 @@ class CameraChooser(Choice):
 class DropPage(SplitPage):
     """A page that takes dropped files, and leaves experiments and results to the window."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.setAcceptDrops(True)
 

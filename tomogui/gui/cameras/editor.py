@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from PySide6.QtWidgets import QBoxLayout, QWidget
 
@@ -14,18 +14,16 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
 from tomogui.experiment.settings import new_calibration
 from tomogui.formats.calibration import save_camera
+from tomogui.gui.document import Document
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.form import SettingsForm
 from tomogui.gui.kit.task import wait_for
 from tomogui.gui.kit.widgets import Notice, button, column, row
 
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
-
 _FIRST_BOX = {"x": [-10.0, 10.0], "y": [-10.0, 10.0], "z": [-4.0, 4.0], "voxel": 0.05}
 
 
-def _stored(document: "Document", cameras: Sequence[Camera], first: int = 0) -> list[Path]:
+def _stored(document: Document, cameras: Sequence[Camera], first: int = 0) -> list[Path]:
     """Write cameras into a scratch folder, which saving the experiment copies."""
     folder = document.new_folder("cameras")
     paths = [folder / f"cam{first + index + 1}.toml" for index in range(len(cameras))]
@@ -36,7 +34,7 @@ def _stored(document: "Document", cameras: Sequence[Camera], first: int = 0) -> 
 class CameraEditor(QWidget):
     """The numbers of a pinhole, or an adjustment for any other model."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__()
         self._document, self._index = document, 0
         self._camera: Camera | None = None
@@ -98,7 +96,7 @@ class CameraEditor(QWidget):
 class RigEditor(QWidget):
     """Replaces the calibrations with ideal ones around the box."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__()
         self._document = document
         self.form = SettingsForm(Rig)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from PySide6.QtWidgets import QTabWidget
 
@@ -19,6 +19,7 @@ from tomogui.gui.cameras.editor import CameraEditor, RigEditor
 from tomogui.gui.cameras.light import LightView
 from tomogui.gui.cameras.overview import Overview, overview
 from tomogui.gui.cameras.pictures import OutlineGrid, OutlineView, RigView
+from tomogui.gui.document import Document
 from tomogui.gui.doubts import Doubts
 from tomogui.gui.files import may_discard
 from tomogui.gui.kit import dialogs
@@ -38,16 +39,13 @@ from tomogui.gui.kit.widgets import (
     tool_button,
 )
 
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
-
 _PROJECTS = "Projects (*.yaml *.yml *.par *.txt);;All files (*)"
 
 
 class CamerasPage(DropPage):
     """Edits the calibrations and the volume of the document."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.overview = Overview([], None, [])
         self._task, self._suggestion = Task(self), Task(self)
@@ -112,9 +110,7 @@ class CamerasPage(DropPage):
 
     def _add_content(self) -> None:
         self.rig_view, self.outline, self.outlines = RigView(), OutlineView(), OutlineGrid()
-        pair = row(self.rig_view, self.outline, spacing=8)
-        pair.setStretch(0, 1)
-        pair.setStretch(1, 1)
+        pair = row(self.rig_view, self.outline, spacing=8, grow=[self.rig_view, self.outline])
         self.table = Table(
             "Cameras", "Each camera's model, and its share of the box, will be here."
         )

@@ -1,18 +1,15 @@
 """The pictures of the Cameras page."""
 
-import math
-
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtGui import QShowEvent
-from PySide6.QtWidgets import QGridLayout
 
 from tomogui.cameras.geometry import box_edges
 from tomogui.gui.cameras.overview import Overview, Sighting
 from tomogui.gui.kit.image_view import ImageView
 from tomogui.gui.kit.page import scrolling
 from tomogui.gui.kit.scene import SceneView
-from tomogui.gui.kit.widgets import Hinted, holder
+from tomogui.gui.kit.widgets import Hinted, Tiles, holder
 
 NO_CAMERAS = (
     "No cameras yet. Add or drop calibration files, open an OpenPTV or OpenLPT project, or lay "
@@ -77,10 +74,8 @@ class OutlineGrid(Hinted):
     """Every camera's `OutlineView`, drawn only while it is in sight."""
 
     def __init__(self) -> None:
-        grid = QGridLayout()
-        grid.setContentsMargins(0, 0, 0, 0)
-        super().__init__(scrolling(holder(grid)), NO_CAMERAS)
-        self._grid = grid
+        self._grid = Tiles()
+        super().__init__(scrolling(holder(self._grid)), NO_CAMERAS)
         self.views: list[OutlineView] = []
         self._sightings: list[Sighting] = []
 
@@ -91,17 +86,10 @@ class OutlineGrid(Hinted):
             return
         self.show_hint("" if sightings else NO_CAMERAS)
         self.views += [OutlineView() for _ in range(len(sightings) - len(self.views))]
-        columns = min(math.ceil(math.sqrt(len(sightings))), 3)
-        for line in range(max(self._grid.rowCount(), len(sightings))):
-            self._grid.setColumnStretch(line, line < columns)
-            self._grid.setRowStretch(line, line * columns < len(sightings))
-        for index, view in enumerate(self.views):
-            self._grid.removeWidget(view)
-            if index < len(sightings):
-                view.setMinimumHeight(200)
-                self._grid.addWidget(view, *divmod(index, columns))
-                view.show_sighting(index, sightings[index])
-            view.setVisible(index < len(sightings))
+        self._grid.arrange(self.views, len(sightings), most_columns=3)
+        for index, sighting in enumerate(sightings):
+            self.views[index].setMinimumHeight(200)
+            self.views[index].show_sighting(index, sighting)
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)

@@ -1,6 +1,6 @@
 """The controls of a 3-D picture."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 from PySide6.QtCore import Qt, Signal
@@ -30,9 +30,9 @@ class LayerPanel(QWidget):
         super().__init__()
         self.forms: list[SettingsForm[PictureSettings]] = []
         self.ticks: dict[str, FlagField] = {}
-        self.surface = self._choice(_SURFACES.items())
-        self.plane = self._choice((axis, f"across {axis}") for axis in "zyx")
-        self.color = self._choice([("speed", QUANTITIES["speed"][0])])
+        self.surface = self._choice(_SURFACES)
+        self.plane = self._choice({axis: f"across {axis}" for axis in "zyx"})
+        self.color = self._choice({"speed": QUANTITIES["speed"][0]})
         self.share = self._slider(1, 80, round(200 * _USUAL.surface_share))
         self.position = self._slider(0, 100, 50)
         share = labelled("Enclosed volume", self.share, "From 0.5% to 40% of the field.")
@@ -73,12 +73,8 @@ class LayerPanel(QWidget):
     def offer(self, quantities: list[str]) -> None:
         """List what the field on show has; without any, there is no field."""
         self._field.setEnabled(bool(quantities))
-        if quantities and quantities != [self.color.itemData(n) for n in range(self.color.count())]:
-            chosen = self.color.currentData()
-            self.color.clear()
-            for name in quantities:
-                self.color.addItem((QUANTITIES | STATISTICS)[name][0], name)
-            self.color.setCurrentIndex(max(self.color.findData(chosen), 0))
+        if quantities:
+            self.color.offer({name: (QUANTITIES | STATISTICS)[name][0] for name in quantities})
 
     def settings(self) -> PictureSettings:
         """Return the settings on show. One that is not valid is marked, and raises."""
@@ -106,10 +102,9 @@ class LayerPanel(QWidget):
         self.forms[-1].changed.connect(self.edited)
         return self.forms[-1]
 
-    def _choice(self, items: Iterable[tuple[str, str]]) -> Choice:
+    def _choice(self, items: dict[str, str]) -> Choice:
         choice = Choice()
-        for name, text in items:
-            choice.addItem(text, name)
+        choice.offer(items)
         choice.activated.connect(self.edited)
         return choice
 

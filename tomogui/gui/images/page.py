@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from PySide6.QtWidgets import QBoxLayout
 
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import Remedy
 from tomogui.experiment.project_tables import assign_images
 from tomogui.experiment.settings import CameraSettings, Pairing
 from tomogui.experiment.survey import VIEW_COLUMNS, view_row
 from tomogui.gui.cameras.chooser import CameraChooser, DropPage, fit_table
-from tomogui.gui.doubts import Doubts
+from tomogui.gui.document import Document
+from tomogui.gui.doubts import Doubts, Remedies
 from tomogui.gui.images.preview import Preview, previews
 from tomogui.gui.images.sketch import COLORS, Sketch, contains, edges, rectangle
 from tomogui.gui.kit import dialogs
@@ -35,9 +35,6 @@ from tomogui.gui.kit.widgets import (
 )
 from tomogui.gui.readiness import page_of_error
 from tomogui.images.settings import ImageSettings, Overrides
-
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
 
 _FILTERS = (
     "All files (*);;Images (*.tif *.tiff *.png *.bmp *.jpg *.jpeg *.b16 *.im7);;"
@@ -63,7 +60,7 @@ def _in_two_rows(crop: TupleField) -> None:
 class ImagesPage(DropPage):
     """Edits where the images are and how they are prepared."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.previews: list[Preview] = []
         self._task = Task(self)
@@ -92,8 +89,7 @@ class ImagesPage(DropPage):
         self.pattern = TextField(None, "such as cam1/*.tif")
         self.summary = Label(role="muted", wrap=True)
         self.notice, self.crop_notice = Notice(), Notice()
-        self.mend = button("", self._mend, symbol="warning")
-        self._remedy: Remedy | None = None
+        self.remedies = Remedies(self.document)
         self.crop = SettingsForm(CameraSettings, only=["crop"])
         _in_two_rows(self.crop.editor("crop"))
         self.mask_file = PathField("Choose the mask", filters=_FILTERS, placeholder="none")
@@ -111,7 +107,7 @@ class ImagesPage(DropPage):
             labelled("Files", self.pattern, help_of["images"]),
             self.summary,
             self.notice,
-            self.mend,
+            self.remedies,
             self._of_camera,
         )
         self.controls.addWidget(section("This camera", *parts))
@@ -133,8 +129,7 @@ class ImagesPage(DropPage):
         self.processed.follow(self.raw)
         self.sketch = Sketch(self.raw)
         self.table = Table("Measured in this frame", "Density, noise and spot size will be here.")
-        self.shown = Choice(["Raw", "Processed", "Side by side"])
-        self.shown.setAccessibleName("Images on show")
+        self.shown = Choice(["Raw", "Processed", "Side by side"], "Images on show")
         self.shown.activated.connect(lambda: self._make_room(""))
         self.sketch.tools.addWidget(self.shown)
         pair = row(spacing=8)
@@ -254,13 +249,7 @@ class ImagesPage(DropPage):
             home = self.crop_notice
         for notice in (self.notice, self.crop_notice, self.shared_notice):
             notice.say(errors[0] if errors and notice is home else None)
-        self._remedy = errors[0].finding.remedy if errors else None
-        self.mend.setText(self._remedy.label if self._remedy else "")
-        self.mend.setVisible(self._remedy is not None)
-
-    def _mend(self) -> None:
-        if self._remedy:
-            self.document.edit(self._remedy.label.lower(), self._remedy.changes)
+        self.remedies.offer(each.finding for each in errors)
 
     def _show_images(self, preview: Preview) -> None:
         self.raw.set_title(f"Raw: {preview.file}" if preview.file else "Raw")

@@ -70,11 +70,8 @@ def editor_for(info: FieldInfo, title: str) -> Any:
     items = [bare_type(member)[0] for member in members if member is not ...]
     if origin is tuple and ... not in members and all(item in (int, float) for item in items):
         return fields.TupleField([item is int for item in items], "auto" * is_optional)
-    if origin in (tuple, list, Sequence) and len(items) == 1:
-        if get_origin(items[0]) is Literal:
-            return fields.ChoicesField(get_args(items[0]))
-        if items[0] in (int, float, str):
-            return fields.ListField(None, placeholder, items[0])
+    if origin in (tuple, list, Sequence) and items in ([int], [float], [str]):
+        return fields.ListField(None, placeholder, items[0])
     return _MixedField(None, placeholder)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from PySide6.QtCore import QEvent, QSize, Qt, Signal
 from PySide6.QtGui import QKeyEvent, QKeySequence
-from PySide6.QtWidgets import QCheckBox, QGridLayout, QLineEdit, QSizePolicy, QWidget
+from PySide6.QtWidgets import QCheckBox, QLineEdit, QSizePolicy, QWidget
 
 from tomogui.core.durations import parse_duration
 from tomogui.core.errors import TomoguiError
@@ -183,29 +183,6 @@ class ChoiceField(Choice):
         self.blockSignals(True)
         self.setCurrentIndex(self._options.index(value) if value in self._options else -1)
         self.blockSignals(False)
-
-
-class ChoicesField(QWidget):
-    """Any of a few values, as tick boxes."""
-
-    edited = Signal()
-
-    def __init__(self, options: Sequence[Any], columns: int = 2) -> None:
-        super().__init__()
-        self.boxes = {option: FlagField(str(option)) for option in options}
-        grid = QGridLayout(self)
-        grid.setContentsMargins(0, 0, 0, 0)
-        grid.setSpacing(4)
-        for index, box in enumerate(self.boxes.values()):
-            grid.addWidget(box, *divmod(index, columns))
-            box.edited.connect(self.edited)
-
-    def value(self) -> Any:
-        return [option for option, box in self.boxes.items() if box.isChecked()]
-
-    def set_value(self, value: Any) -> None:
-        for option, box in self.boxes.items():
-            box.setChecked(isinstance(value, list | tuple) and option in value)
 
 
 class PathField(QWidget):

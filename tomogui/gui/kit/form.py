@@ -39,8 +39,7 @@ def labelled(title: str, editor: QWidget, tip: str = "") -> QWidget:
     label.setFixedWidth(_LABEL_CHARACTERS * label.fontMetrics().horizontalAdvance("x"))
     editor.setAccessibleName(title)
     set_tip(label, tip)
-    layout = row(label, editor, spacing=4)
-    layout.setStretch(1, 1)
+    layout = row(label, editor, spacing=4, grow=[editor])
     return holder(layout)
 
 

@@ -1,15 +1,17 @@
 """Small widgets and layouts. Text in them is always plain, never markup."""
 
 import html
-from collections.abc import Callable, Iterable
-from typing import Literal, TypeVar
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeVar
 
-from PySide6.QtCore import QSize, Qt
+from PySide6.QtCore import QSignalBlocker, QSize, Qt
 from PySide6.QtGui import QPainter, QPaintEvent, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import (
     QBoxLayout,
     QComboBox,
     QFrame,
+    QGridLayout,
     QHBoxLayout,
     QLabel,
     QLayout,
@@ -27,6 +29,7 @@ Role = Literal["", "hero", "title", "heading", "muted", "error"]
 Level = Literal["info", "success", "warning", "error"]
 Part = QWidget | QLayout | str | None
 """A string becomes a label, and None is stretch."""
+Parts = Sequence[Part]
 Box = TypeVar("Box", bound=QBoxLayout)
 
 
@@ -107,13 +110,24 @@ class PassingNotice(Notice):
 class Choice(QComboBox):
     """A drop-down list that does not change while the page scrolls past it."""
 
-    def __init__(self, items: Iterable[str] = ()) -> None:
-        super().__init__()
+    def __init__(self, items: Iterable[str] = (), name: str = "") -> None:
+        super().__init__(accessibleName=name)
         self.addItems(list(items))
         self.setMaxVisibleItems(20)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.setMinimumWidth(70)
+
+    def offer(self, items: Mapping[Any, str]) -> None:
+        """List texts by their data, without a signal. The choice stays if it is still there."""
+        listed = [(self.itemData(index), self.itemText(index)) for index in range(self.count())]
+        if list(items.items()) != listed:
+            chosen = self.currentData()
+            with QSignalBlocker(self):
+                self.clear()
+                for data, text in items.items():
+                    self.addItem(text, data)
+                self.setCurrentIndex(max(self.findData(chosen), 0))
 
     def wheelEvent(self, event: QWheelEvent) -> None:
         event.ignore()
@@ -150,27 +164,26 @@ def tool_button(symbol: str, tip: str, on_click: Callable[[], object] | None = N
     return made
 
 
-def row(*parts: Part, spacing: int = 6, margin: int = 0) -> QHBoxLayout:
-    """Lay parts out from left to right."""
-    return fill(QHBoxLayout(), parts, spacing, margin)
+def row(*parts: Part, spacing: int = 6, margin: int = 0, grow: Parts = ()) -> QHBoxLayout:
+    """Lay parts out from left to right. Those in `grow` share the spare room."""
+    return _filled(QHBoxLayout(), parts, spacing, margin, grow)
 
 
-def column(*parts: Part, spacing: int = 8, margin: int = 0) -> QVBoxLayout:
-    """Lay parts out from top to bottom."""
-    return fill(QVBoxLayout(), parts, spacing, margin)
+def column(*parts: Part, spacing: int = 8, margin: int = 0, grow: Parts = ()) -> QVBoxLayout:
+    """Lay parts out from top to bottom. Those in `grow` share the spare room."""
+    return _filled(QVBoxLayout(), parts, spacing, margin, grow)
 
 
-def fill(layout: Box, parts: Iterable[Part], spacing: int = 8, margin: int = 0) -> Box:
-    """Add parts to a layout, and return it."""
+def _filled(layout: Box, parts: Parts, spacing: int, margin: int, grow: Parts) -> Box:
     layout.setSpacing(spacing)
     layout.setContentsMargins(margin, margin, margin, margin)
     for part in parts:
         if part is None:
             layout.addStretch(1)
         elif isinstance(part, QLayout):
-            layout.addLayout(part)
+            layout.addLayout(part, part in grow)
         else:
-            layout.addWidget(Label(part) if isinstance(part, str) else part)
+            layout.addWidget(Label(part) if isinstance(part, str) else part, part in grow)
     return layout
 
 
@@ -206,6 +219,28 @@ class Fold(QWidget):
     def _unfold(self, is_open: bool) -> None:
         self.toggle.setIcon(icon("down" if is_open else "right"))
         self._content.setVisible(is_open)
+
+
+class Tiles(QGridLayout):
+    """Views in rows of equal cells."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setContentsMargins(0, 0, 0, 0)
+
+    def arrange(self, views: Sequence[QWidget], count: int, most_columns: int = 8) -> None:
+        """Show the first `count` views, as nearly in a square as may be, and hide the others."""
+        if count == self.count():
+            return
+        columns = min(math.ceil(math.sqrt(count)), most_columns)
+        for index, view in enumerate(views):
+            view.hide()  # Which also ends its being maximised.
+            self.removeWidget(view)
+            if index < count:
+                self.addWidget(view, *divmod(index, columns))
+                view.show()
+            self.setColumnStretch(index, index < columns)
+            self.setRowStretch(index, index * columns < count)
 
 
 class Hinted(QStackedWidget):

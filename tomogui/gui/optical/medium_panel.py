@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from PySide6.QtCore import Signal
-from PySide6.QtGui import QUndoCommand, QUndoStack
+from PySide6.QtGui import QUndoStack
 from PySide6.QtWidgets import QWidget
 
 from tomogui.core.arrays import Doubles
@@ -16,6 +16,7 @@ from tomogui.formats.optical_tables import write_medium
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.form import SettingsForm, labelled
 from tomogui.gui.kit.task import wait_for
+from tomogui.gui.kit.undo import Change
 from tomogui.gui.kit.widgets import Choice, Notice, button, column, holder, row
 from tomogui.gui.optical.brush import stroke_mask
 from tomogui.optical.data import OpticalData
@@ -45,18 +46,6 @@ class _Size(Settings):
 class _Paint(Settings):
     extinction: float = setting(BACKGROUND + CONTRAST, "What to paint.", unit="mm⁻¹", ge=0)
     width: int = setting(3, "The brush's width.", unit="voxels", ge=1, le=MAX_SIDE)
-
-
-class _MediumChange(QUndoCommand):
-    def __init__(self, panel: "MediumPanel", text: str, after: Specimen) -> None:
-        super().__init__(text)
-        self._show, self._before, self._after = panel.show_specimen, panel.specimen, after
-
-    def redo(self) -> None:
-        self._show(self._after)
-
-    def undo(self) -> None:
-        self._show(self._before)
 
 
 class MediumPanel(QWidget):
@@ -100,7 +89,7 @@ class MediumPanel(QWidget):
     def adopt(self, specimen: Specimen, action: str) -> None:
         """Turn to another specimen, so that Undo brings this one back."""
         if specimen is not self.specimen:
-            self.undo_stack.push(_MediumChange(self, action, specimen))
+            self.undo_stack.push(Change(action, self.show_specimen, self.specimen, specimen))
 
     def show_specimen(self, specimen: Specimen) -> None:
         """Turn to another specimen."""

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jobs import Step
 from tomogui.formats.hdf5 import file_kind
 from tomogui.formats.optical_files import RESULT_KIND, load_optical_result, save_optical_data
+from tomogui.gui.document import Document
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.form import SettingsForm
@@ -27,9 +28,6 @@ from tomogui.optical.result import OpticalResult
 from tomogui.optical.settings import OPTICAL_SOLVERS, OpticalSimulation, OpticalSolver, solver_label
 from tomogui.optical.simulate import simulation
 from tomogui.workflows.optical.solve import load_measurements, save_result, solving
-
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
 
 _DATA_FILES = "Measurements (*.h5 *.csv *.tsv *.txt);;All files (*)"
 _RESULT_FILES = "Result (*.h5);;The medium alone (*.csv)"
@@ -66,9 +64,7 @@ class OpticalPage(SplitPage):
 
     slow_parts = (OpticalSolverPanel, *IMAGE_VIEWS)
 
-    def __init__(
-        self, document: "Document", solver: OpticalSolverPanel, *images: ImageView
-    ) -> None:
+    def __init__(self, document: Document, solver: OpticalSolverPanel, *images: ImageView) -> None:
         super().__init__(document)
         self.data: OpticalData | None = None
         self.shown: _Run | None = None

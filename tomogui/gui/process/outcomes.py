@@ -33,8 +33,7 @@ class OutcomeView(QWidget):
         self.outcomes: dict[int, Outcome] = {}
         self._measures = list(measures)
         self.plots: list[LinePlot] = []
-        self.choice = Choice()
-        self.choice.setAccessibleName("Measure to plot")
+        self.choice = Choice(name="Measure to plot")
         self.notes = Table("Failures and warnings", "None.")
         self.notes.grid.setWordWrap(True)
         self.notes.grid.verticalHeader().setSectionResizeMode(
@@ -132,11 +131,8 @@ class OutcomeView(QWidget):
                 self._noun + " (red: failed)" * (len(plot.series) > 1), name.replace("_", " ")
             )
             plot.plot.getAxis("bottom").setTickSpacing(levels=[(_tick_step(outcomes), 0)])
-        if offered != [self.choice.itemData(index) for index in range(self.choice.count())]:
-            self.choice.clear()
-            for name in offered:
-                self.choice.addItem(QUALITY_LABELS[name], name)
-            self.choice.setCurrentIndex(self.choice.findData(last))
+        self.choice.offer({name: QUALITY_LABELS[name] for name in offered})
+        self.choice.setCurrentIndex(self.choice.findData(last))
         self.choice.setVisible(len(offered) > 1)
         doubted = [each for each in outcomes if each.findings][:_MOST_NOTES]
         rows = [(each.number, "failed", each.error) for each in outcomes if each.failure]

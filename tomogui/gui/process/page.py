@@ -2,7 +2,6 @@
 
 import shutil
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,7 @@ from PySide6.QtWidgets import QStackedWidget, QWidget
 
 from tomogui.batch.series import Report, RunSettings
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import Remedy
+from tomogui.core.findings import Finding
 from tomogui.core.jobs import Step
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.memory import fingerprint
@@ -21,7 +20,7 @@ from tomogui.experiment.process_settings import STEP_KEYS, ProcessSettings
 from tomogui.formats.paths import path_text, resolve
 from tomogui.gui.cameras.light import LightView
 from tomogui.gui.document import Document
-from tomogui.gui.doubts import Doubts
+from tomogui.gui.doubts import Doubts, Remedies
 from tomogui.gui.files import saved_path
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.browser import open_in_browser
@@ -65,7 +64,8 @@ class ProcessPage(SplitPage):
         self._step = ProcessStep("")
         """The running job's latest."""
         self._unstored: dict[str, StageVerdict] = {}
-        self._remedy: Remedy | None = None
+        self._refusal: list[Finding] = []
+        """Why the latest run failed, until the next edit."""
         self.dt = DurationField(None, "such as 2 ms")
         self.folder = PathField("Folder for the results", "folder", placeholder="choose a folder")
         self.recordings = RecordingPanel(document)
@@ -83,7 +83,7 @@ class ProcessPage(SplitPage):
         self.explore = button("Explore in 3-D", lambda: self.navigate.emit("flow"), symbol="vortex")
         self.analyse = button("Analyse", lambda: self.navigate.emit("analyse"), symbol="profile")
         self.copy = CopyCommand(self._command)
-        self.verdict, self.mend = Notice(), button("", self._mend, symbol="warning")
+        self.verdict, self.remedies = Notice(), Remedies(document)
         self._stack = QStackedWidget()
         self.doubts = Doubts(self, ("cameras", "images"))
         self.controls.addWidget(self.doubts)
@@ -92,7 +92,7 @@ class ProcessPage(SplitPage):
         self.footer.addWidget(self.bar)
         self.footer.addLayout(row(self.explore, self.analyse))
         self.content.addWidget(self.verdict)
-        self.content.addLayout(row(self.mend, None))
+        self.content.addLayout(row(self.remedies, None))
         self.content.addWidget(self._stack, 1)
         self.dt.edited.connect(self._set_dt)
         self.folder.edited.connect(lambda: document.set("process.out", self.folder.value()))
@@ -100,6 +100,8 @@ class ProcessPage(SplitPage):
         self.bar.run_button.pressed.connect(self.dt.commit)
         self.bar.task.stepped.connect(self._take_step)
         self.bar.task.finished.connect(self._conclude)
+        self.bar.task.failed.connect(lambda error: self._refusal.append(error.finding))
+        document.changed.connect(lambda: self._refusal.clear())
         self.bar.task.idle.connect(self._end)
         for signal in (document.status_changed, document.campaign.changed):
             signal.connect(self._follow_project)
@@ -188,7 +190,8 @@ class ProcessPage(SplitPage):
         shown["recordings"] = of_recordings(document)
         for key, readiness in shown.items():
             self.stages.buttons[key].set_readiness(readiness)
-        self._show_verdict(shown[self.key], verdicts.get(self.key))
+        current = {key: each for key, each in verdicts.items() if shown[key].state != "stale"}
+        self._show_findings(shown[self.key], current)
         is_idle = not self.bar.task.running
         for each in self.run_buttons.values():
             each.setEnabled(is_idle)
@@ -201,15 +204,17 @@ class ProcessPage(SplitPage):
         if isinstance(view := self.views[self.key], views.StageView):
             view.follow()
 
-    def _show_verdict(self, readiness: Readiness, verdict: StageVerdict | None) -> None:
-        findings = verdict.findings if verdict and readiness.state != "stale" else ()
-        lines = [readiness.detail, *map(with_place, findings[:3])]
-        lines += [f"And {len(findings) - 3} more, in the report."] * (len(findings) > 3)
-        is_calm = readiness.state not in ("doubt", "stale", "error")
+    def _show_findings(self, readiness: Readiness, current: dict[str, StageVerdict]) -> None:
+        """Show the chosen step's findings, and those of any step that a button can mend."""
+        own = current[self.key].findings if self.key in current else ()
+        mendable = [each for one in current.values() for each in one.findings if each.remedy]
+        said = [*own[:3], *(each for each in mendable if each not in own[:3])]
+        lines = [readiness.detail, *map(with_place, said)]
+        if more := sum(each not in said for each in own):
+            lines.append(f"And {more} more, in the report.")
+        is_calm = readiness.state not in ("doubt", "stale", "error") and not mendable
         self.verdict.say("\n".join(lines).strip(), "info" if is_calm else "warning")
-        self._remedy = next((each.remedy for each in findings if each.remedy), None)
-        self.mend.setText(self._remedy.label if self._remedy else "")
-        self.mend.setVisible(self._remedy is not None)
+        self.remedies.offer([*self._refusal, *mendable])
 
     def _run_until(self, key: str) -> None:
         self.bar.start(partial(self._prepare, until=key))
@@ -298,15 +303,6 @@ class ProcessPage(SplitPage):
     def _take_frames(self) -> None:
         if folder := dialogs.choose_folder(self, "A folder of frames or of fields"):
             self.document.take_frames(folder.absolute())
-
-    def _mend(self) -> None:
-        if remedy := self._remedy:
-            changes = deepcopy(dict(remedy.changes))
-            # The run had its own copies of the calibrations, and the project keeps its.
-            for number, table in enumerate(changes.get("cameras", ())):
-                for key in ("calibration", "parameters"):
-                    table[key] = self.document.get(f"cameras.{number}.{key}")
-            self.document.edit(remedy.label.lower(), changes)
 
     def _open_report(self) -> None:
         path = (self.document.folder_of("process") or Path()) / REPORT_FILE

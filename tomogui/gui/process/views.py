@@ -79,8 +79,7 @@ class DisparityView(StageView):
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        self.camera = Choice()
-        self.camera.setAccessibleName("Camera")
+        self.camera = Choice(name="Camera")
         self.image = ImageView("Disparity", hint="This step has not run.", color_bar=False)
         self.image.tools.insertWidget(0, self.camera)
         self.setLayout(column(self.image))
@@ -91,9 +90,7 @@ class DisparityView(StageView):
     def follow(self) -> None:
         state, experiment = run_state(self.document), self.document.experiment
         cells = state.cells if state and experiment else []
-        if len(cells) != self.camera.count():
-            self.camera.clear()
-            self.camera.addItems([f"Camera {n + 1}" for n in range(len(cells))])
+        self.camera.offer({n: f"Camera {n + 1}" for n in range(len(cells))})
         if self._is_new(cells, camera := self.camera.currentIndex()):
             self.task.abandon()
             self.image.set_image(None)

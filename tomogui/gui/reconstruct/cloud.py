@@ -27,13 +27,10 @@ class ParticleCloudView(ResultView):
     def __init__(self) -> None:
         super().__init__()
         self.figure = SceneView("Particles")
-        self.coloring = Choice(_COLUMNS)
-        self.coloring.setAccessibleName("Colour by")
+        self.coloring = Choice(_COLUMNS, "Colour by")
         self.legend = Label(role="muted")
         tools = row("Colour by", self.coloring, self.legend, None)
-        layout = column(tools, self.figure, spacing=6)
-        layout.setStretch(1, 1)
-        self.setLayout(layout)
+        self.setLayout(column(tools, self.figure, spacing=6, grow=[self.figure]))
         point_colors()  # Reads a file, which should not happen in mid-run.
         self.coloring.activated.connect(self.redraw)
 

@@ -23,27 +23,20 @@ class CameraImages(ResultView):
 
     def __init__(self) -> None:
         super().__init__()
-        self.camera = Choice(["1"])
-        self.camera.setAccessibleName("Camera")
+        self.camera = Choice(["1"], "Camera")
         self._panes = row(spacing=8)
         self.recorded: ImageView
         self.reprojected: ImageView
         self.residual: ImageView
         words = Label("The residual is recorded minus re-projected. Scroll to zoom.", "muted")
         self._body = Hinted(holder(self._panes))
-        layout = column(row("Camera", self.camera, words, None), self._body, spacing=6)
-        layout.setStretch(1, 1)
-        self.setLayout(layout)
+        head = row("Camera", self.camera, words, None)
+        self.setLayout(column(head, self._body, spacing=6, grow=[self._body]))
         self.camera.currentIndexChanged.connect(self.redraw)
 
     def set_result(self, result: SolvedFrame | None, truth: Doubles | None, hint: str) -> None:
-        count = len(result.recorded) if result else 0
-        self.result = result
-        if count and count != self.camera.count():
-            self.camera.blockSignals(True)
-            self.camera.clear()
-            self.camera.addItems([str(number + 1) for number in range(count)])
-            self.camera.blockSignals(False)
+        if result and result.recorded:
+            self.camera.offer({number: str(number + 1) for number in range(len(result.recorded))})
         super().set_result(result, truth, hint)
 
     def showEvent(self, event: QShowEvent) -> None:

@@ -12,7 +12,7 @@ from tomogui.core.jobs import Step
 from tomogui.experiment.loading import Experiment
 from tomogui.gui import files
 from tomogui.gui.document import Document
-from tomogui.gui.doubts import Doubts
+from tomogui.gui.doubts import Doubts, Remedies
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.compiling import compiler
 from tomogui.gui.kit.fields import NumberField
@@ -55,12 +55,14 @@ class ReconstructPage(SplitPage):
         self.more_count.setFixedWidth(52)
         set_tip(self.more_count, "More iterations")
         self.files = ResultFiles(self, self.results)
+        self.remedies = Remedies(document)
         self.copy = CopyCommand(self._command)
         self.controls.addWidget(Doubts(self))
         self.controls.addWidget(self.solver)
         self.controls.addWidget(self.queue)
         self.footer.addWidget(self.files.notice)
         self.footer.addWidget(self.files.progress)
+        self.footer.addWidget(self.remedies)
         self.footer.addWidget(self.bar)
         self.footer.addLayout(row(self.preview, self.more, self.more_count))
         self.footer.addLayout(row(self.files.export, self.copy))
@@ -202,7 +204,7 @@ class ReconstructPage(SplitPage):
 
     def _take_failure(self, error: TomoguiError) -> None:
         def fail(run: ListedRun) -> None:
-            run.state, run.reconstruction, run.error = "failed", None, str(error)
+            run.state, run.reconstruction, run.error = "failed", None, error
 
         if not self._is_queue_running:
             self.solver.show_error(error)
@@ -257,14 +259,9 @@ class ReconstructPage(SplitPage):
 
     def _show_remarks(self) -> None:
         run = self.results.current
-        if not self.results.runs:
-            return
-        if run and run.error:
-            self.bar.notice.say(run.error)
-        elif not run:
-            self.bar.notice.clear()
-        else:
-            self.bar.notice.say("\n".join(run.result.warnings if run.result else ()), "warning")
+        if self.results.runs:
+            text = "\n".join(each.message for each in run.findings) if run else ""
+            self.bar.notice.say(text, "error" if run and run.error else "warning")
 
     def _show_buttons(self) -> None:
         run, is_idle = self.results.current, not self.bar.task.running
@@ -275,6 +272,9 @@ class ReconstructPage(SplitPage):
         self.more.setEnabled(is_idle and bool(run and run.reconstruction))
         can_export = bool(run and run.result and run.state != "running")
         self.files.export.setEnabled(can_export or self.files.writer.running)
+        # A remedy holds whole tables, which would take back any edit since its run.
+        is_current = run is self._latest and self._inputs == self.document.inputs
+        self.remedies.offer(run.findings if run and is_current else ())
 
     def _command(self) -> list[object] | None:
         self.solver.tables()

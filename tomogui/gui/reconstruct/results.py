@@ -38,8 +38,7 @@ class Results(QSplitter):
         set_tip(self.reuse, "Put the selected run's settings into the form and the experiment.")
         self.remove = button("Remove", self._remove)
         self.table.tools.addLayout(row(self.reuse, self.remove))
-        self.chooser = Choice()
-        self.chooser.setAccessibleName("Run on show")
+        self.chooser = Choice(name="Run on show")
         self.chooser.setPlaceholderText("No run of this frame")
         self.chooser.setFixedWidth(28 * self.fontMetrics().horizontalAdvance("x"))
         self.live = FlagField("Live")
@@ -111,7 +110,7 @@ class Results(QSplitter):
         if run and run.state == "running":
             hint = "Working…" if self.live.isChecked() else "Tick Live to watch the run."
         elif run:
-            hint = run.error or "This run was cancelled before it had a result."
+            hint = str(run.error or "This run was cancelled before it had a result.")
         self.slices.set_runs(self.runs, run)
         for view in self.views:
             view.set_result(run.result if run else None, run.truth if run else None, hint)

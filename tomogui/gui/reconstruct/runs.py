@@ -1,12 +1,14 @@
 """One reconstruction that the page has run, is running, or has read from a file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from tomogui.core.arrays import Doubles
+from tomogui.core.errors import TomoguiError
+from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job, Step
 from tomogui.experiment.loading import Experiment
 from tomogui.gui.kit.fields import format_value
@@ -56,11 +58,16 @@ class ListedRun:
     history: dict[str, list[float]] = field(default_factory=dict)
     reconstruction: Reconstruction | SlabPreview | None = None
     """The solver's state, which only the latest run keeps."""
-    error: str = ""
+    error: TomoguiError | None = None
     is_exported: bool = False
     compiling: list[float] = field(default_factory=list)
     """The seconds for which kernels compiled during each iteration, which its time leaves out."""
     _solver_seconds: list[float] = field(default_factory=list)
+
+    @property
+    def findings(self) -> Sequence[Finding]:
+        """Why it failed, or else what is doubtful in its result."""
+        return [self.error.finding] if self.error else self.result.findings if self.result else ()
 
     def job(self, iterations: int | None = None) -> Job[SolvedFrame]:
         """Start the run, or continue it for more iterations."""

@@ -99,8 +99,7 @@ class Slices(ResultView):
         self.brightness.setRange(-20, 40)
         self.brightness.setAccessibleName("Brightness")
         self.brightness.setMaximumWidth(110)
-        self.beside = Choice()
-        self.beside.setAccessibleName("Beside the result")
+        self.beside = Choice(name="Beside the result")
         self.beside.setFixedWidth(84)
         self.beside.view().setMinimumWidth(260)
         self.beside.hide()
@@ -110,9 +109,8 @@ class Slices(ResultView):
         slab = row(self.slab, self.thickness, "voxels", spacing=4)
         light = row("Brightness", self.brightness)
         self._tools = holder(row(crosshair, None, slab, None, light, self.beside, spacing=10))
-        layout = column(self._tools, row(self.figure, self.other_figure, spacing=8), spacing=6)
-        layout.setStretch(1, 1)
-        self.setLayout(layout)
+        figures = row(self.figure, self.other_figure, spacing=8)
+        self.setLayout(column(self._tools, figures, spacing=6, grow=[figures]))
         self.viewpoint.cut_changed.connect(self._cut_moved)
         self.slab.toggled.connect(self.thickness.setEnabled)
         self.brightness.valueChanged.connect(self._brighten)
@@ -187,9 +185,7 @@ class Slices(ResultView):
             each if isinstance(each, str) else f"Run {self._runs.index(each) + 1}  {each.label}"
             for each in self._offered
         ]
-        if names != [self.beside.itemText(index) for index in range(self.beside.count())]:
-            self.beside.clear()
-            self.beside.addItems(names)
+        self.beside.offer(dict(enumerate(names)))
         self.beside.setCurrentIndex(self._offered.index(self._chosen()))
         self.beside.setVisible(len(names) > 1)
 

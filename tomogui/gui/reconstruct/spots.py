@@ -31,14 +31,12 @@ class SpotsView(ResultView):
 
     def __init__(self) -> None:
         super().__init__()
-        self.axis = Choice("zxy")
-        self.axis.setAccessibleName("Along")
+        self.axis = Choice("zxy", "Along")
         self._pane = row()
         self._body = Hinted(holder(self._pane))
         self.words = Label(role="muted")
-        layout = column(row("Along", self.axis, self.words, None), self._body, spacing=6)
-        layout.setStretch(1, 1)
-        self.setLayout(layout)
+        head = row("Along", self.axis, self.words, None)
+        self.setLayout(column(head, self._body, spacing=6, grow=[self._body]))
         self.axis.activated.connect(self.redraw)
 
     @cached_property

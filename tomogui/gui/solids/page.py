@@ -68,8 +68,7 @@ class SolidsPage(SplitPage):
         self.summary = Label(role="muted", wrap=True)
         self.views = SolidViews()
         self._hinted = Hinted(self.views)
-        chooser = row(self.choice, self.remove)
-        chooser.setStretch(0, 1)
+        chooser = row(self.choice, self.remove, grow=[self.choice])
         aligner = section("Axes", Label(_ALIGNING, "muted", wrap=True), self.alignment, self.align)
         parts = chooser, self.wall, self.reverse, self.body, self.centre, aligner
         self._editor = holder(column(*parts))

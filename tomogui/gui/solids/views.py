@@ -1,6 +1,5 @@
 """The solids over each camera's image, and in three slices through the box."""
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ from tomogui.core.jobs import Job, Step
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.frame_file import read_particles
 from tomogui.gui.kit.image_view import ImageView
-from tomogui.gui.kit.widgets import holder
+from tomogui.gui.kit.widgets import Tiles, holder
 from tomogui.workflows.solids.placing import SLICES, covering, describe_coverage, outline
 
 _SLAB = 0.08  # of the box, to either side of a slice, in which particles are drawn
@@ -83,7 +82,7 @@ class SolidViews(QTabWidget):
             )
             for axes in SLICES
         ]
-        self._image_grid, slice_grid = QGridLayout(), QGridLayout()
+        self._image_grid, slice_grid = Tiles(), QGridLayout()
         for index, view in enumerate(self.slices):
             slice_grid.addWidget(view, *((0, 0), (1, 0), (0, 1))[index])
             view.clicked.connect(partial(self._pick_in_slice, index))
@@ -97,9 +96,8 @@ class SolidViews(QTabWidget):
         for index in range(len(self.images), count):
             self.images.append(ImageView(f"Camera {index + 1}", color_bar=False))
             self.images[-1].clicked.connect(partial(self._pick_in_image, index))
+        self._image_grid.arrange(self.images, count)
         for index, view in enumerate(self.images):
-            self._image_grid.addWidget(view, *divmod(index, math.ceil(math.sqrt(count))))
-            view.setVisible(index < count)
             view.set_image(shown.images[index] if index < count else None)
         for view, axes, counts in zip(self.slices, SLICES, shown.counts, strict=True):
             (across, up, normal), place = axes, shown.through[axes[2]]

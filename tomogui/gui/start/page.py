@@ -63,11 +63,8 @@ class StartPage(Page):
         centred = row(None, body, None)
         centred.setStretch(1, 50)
         self.setLayout(row(scrolling(holder(column(None, centred, None, None, margin=24)))))
-        document.status_changed.connect(self._list_recent)
-        self._list_recent()
-
-    def refresh(self) -> None:
-        self._list_recent()
+        document.status_changed.connect(self.refresh)
+        self.refresh()
 
     def _title(self) -> QWidget:
         logo = QLabel()
@@ -119,7 +116,7 @@ class StartPage(Page):
             grid.setColumnStretch(index, 1)
         return holder(grid, "card")
 
-    def _list_recent(self) -> None:
+    def refresh(self) -> None:
         self._paths = recent_files()
         self.recent.clear()
         for path in self._paths:

@@ -2,10 +2,10 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.settings_file import load_settings
+from tomogui.gui.document import Document
 from tomogui.gui.kit.command import CopyCommand
 from tomogui.gui.kit.fields import PathField
 from tomogui.gui.kit.form import labelled
@@ -22,16 +22,13 @@ from tomogui.workflows.studies.settings import StudySettings
 from tomogui.workflows.studies.study import STUDY_FILE, studying
 from tomogui.workflows.studies.trials import TrialRecord
 
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
-
 
 class StudiesPage(SplitPage):
     """Runs a study into a folder, from which a later run resumes."""
 
     slow_parts = (StudyEditor, StudyResults)
 
-    def __init__(self, document: "Document", editor: StudyEditor, results: StudyResults) -> None:
+    def __init__(self, document: Document, editor: StudyEditor, results: StudyResults) -> None:
         super().__init__(document)
         self.presets = PresetBar(
             STUDY_TITLES,

@@ -1,11 +1,11 @@
 """Synthetic data: every option of `tomogui synthesize`, with a live preview."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from tomogui.core.errors import TomoguiError
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.settings_file import load_settings
+from tomogui.gui.document import Document
 from tomogui.gui.files import may_discard
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
@@ -22,16 +22,13 @@ from tomogui.synthetic.settings import SCENE_PRESETS, SceneSettings, scene_prese
 from tomogui.workflows.option_words import scene_words
 from tomogui.workflows.synthesize import holds_scene, synthesis
 
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
-
 
 class SyntheticPage(SplitPage):
     """Makes a scene, and opens it as the experiment."""
 
     slow_parts = EMPTY_VIEWS
 
-    def __init__(self, document: "Document", *views: ImageView) -> None:
+    def __init__(self, document: Document, *views: ImageView) -> None:
         super().__init__(document)
         self.presets = PresetBar(
             {name: name.capitalize() for name in SCENE_PRESETS},

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from PySide6.QtCore import Signal
-from PySide6.QtGui import QUndoCommand, QUndoStack
+from PySide6.QtGui import QUndoStack
 from PySide6.QtWidgets import QWidget
 
 from tomogui.core.errors import TomoguiError
@@ -12,19 +12,8 @@ from tomogui.core.settings import Settings
 from tomogui.formats.settings_file import are_same
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.form import labelled
+from tomogui.gui.kit.undo import Change
 from tomogui.gui.kit.widgets import Choice, Notice, column, holder, row, tool_button
-
-
-class _SceneChange(QUndoCommand):
-    def __init__(self, show: Callable[[Settings], None], before: Settings, after: Settings) -> None:
-        super().__init__("change the settings")
-        self._show, self._before, self._after = show, before, after
-
-    def undo(self) -> None:
-        self._show(self._before)
-
-    def redo(self) -> None:
-        self._show(self._after)
 
 
 class PresetBar(QWidget):
@@ -51,8 +40,7 @@ class PresetBar(QWidget):
         self.choice.setPlaceholderText("Custom")
         self.open_button = tool_button("folder", purpose, self._open)
         self.notice = Notice()
-        line = row(self.choice, self.open_button, spacing=2)
-        line.setStretch(0, 1)
+        line = row(self.choice, self.open_button, spacing=2, grow=[self.choice])
         self.setLayout(column(labelled("Preset", holder(line)), self.notice))
         self.choice.activated.connect(self._choose)
 
@@ -67,7 +55,7 @@ class PresetBar(QWidget):
         self.notice.clear()
         before, self._current = self._current, settings
         if before and not are_same(before, settings):
-            self.undo_stack.push(_SceneChange(self._restore, before, settings))
+            self.undo_stack.push(Change("change the settings", self._restore, before, settings))
 
     def _restore(self, settings: Settings) -> None:
         if settings is not self._current:

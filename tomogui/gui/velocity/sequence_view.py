@@ -58,8 +58,7 @@ class SequenceView(QWidget):
         self._wanted: Path | None = None
         self._source: Callable[[], Job[VelocityField]]
         self.slice = SliceView("The fields appear here as this step runs.")
-        self.mode = Choice([ONE_PAIR, MEAN])
-        self.mode.setAccessibleName("What to show")
+        self.mode = Choice([ONE_PAIR, MEAN], "What to show")
         self.player = Player("pair", self._is_drawing, self.slice.image.picture)
         self.checks = ElidedLabel(role="muted")
         set_tip(self.checks, _CHECKS_TIP)

@@ -62,7 +62,7 @@ class SliceView(QWidget):
         self._scale: _Colouring | None = None
         self.image = ImageView("", hint=hint, y_up=True)
         self.image.view.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
-        self.quantity, self.plane = Choice(), Choice(_PLANES)
+        self.quantity, self.plane = Choice(name="Colour"), Choice(_PLANES, "Plane")
         self.layer = index_slider()
         self.arrows = FlagField("Arrows")
         self.arrows.setChecked(True)
@@ -70,22 +70,15 @@ class SliceView(QWidget):
         self.arrow_scale.setFixedWidth(44)
         set_tip(self.arrow_scale, "The arrows' length, relative to the usual.")
         self.key = ArrowKey(self.image.plot)
-        for widget, name in (
-            (self.arrow_scale, "Arrow scale"),
-            (self.quantity, "Colour"),
-            (self.plane, "Plane"),
-            (self.layer, "Slice"),
-        ):
-            widget.setAccessibleName(name)
+        self.arrow_scale.setAccessibleName("Arrow scale")
+        self.layer.setAccessibleName("Slice")
         self._layer_label = Label(role="muted")
         self._layer_label.setMinimumWidth(self.fontMetrics().horizontalAdvance("z = −000.00 mm"))
         self.tools = row(
             *("Colour", self.quantity, "Plane", self.plane),
             *(self.layer, self._layer_label, self.arrows, "×", self.arrow_scale),
         )
-        layout = column(self.tools, self.image)
-        layout.setStretch(1, 1)
-        self.setLayout(layout)
+        self.setLayout(column(self.tools, self.image, grow=[self.image]))
         self._task = Task(self)
         self._task.finished.connect(self._take)
         self._task.failed.connect(self.image.show_hint)
@@ -95,7 +88,7 @@ class SliceView(QWidget):
         self.arrows.edited.connect(self._draw)
         self.arrow_scale.edited.connect(self._draw)
         self.image.colors.map_chosen.connect(self._draw)
-        self._offer({name: label for name, (label, _) in QUANTITIES.items()})
+        self.quantity.offer({name: label for name, (label, _) in QUANTITIES.items()})
         self.set_field(None)
 
     @property
@@ -117,7 +110,7 @@ class SliceView(QWidget):
             self.image.set_title("")
             self.image.set_image(None)
             return
-        self._offer({name: field.describe(name)[0] for name in field.quantities()})
+        self.quantity.offer({name: field.describe(name)[0] for name in field.quantities()})
         self._colour()
 
     def point_at(self, across: float, up: float) -> Doubles:
@@ -127,16 +120,6 @@ class SliceView(QWidget):
         point = np.empty(3)
         point[list(order)] = across, up, axes[order[2]][self.layer.value()]
         return np.asarray(point.clip([at[0] for at in axes], [at[-1] for at in axes]))
-
-    def _offer(self, labels: dict[str, str]) -> None:
-        if list(labels) != [
-            self.quantity.itemData(index) for index in range(self.quantity.count())
-        ]:
-            chosen = self.quantity.currentData()
-            self.quantity.clear()
-            for name, label in labels.items():
-                self.quantity.addItem(label, name)
-            self.quantity.setCurrentIndex(max(self.quantity.findData(chosen), 0))
 
     def _colour(self) -> None:
         field, name = self.field, self.quantity.currentData()

@@ -47,18 +47,14 @@ class StatisticsView(QWidget):
         self.export = button("Export…", self._export, symbol="export", tip="The mean field.")
         for part in (Label(option[0]), self.option, self.export):
             self.bar.buttons.addWidget(part)
-        self.shown = Choice()
-        self.shown.setAccessibleName("Statistic on show")
+        self.shown = Choice(name="Statistic on show")
         self.summary = Label(role="muted", wrap=True)
         self.plot: LinePlot
         self.slice: SliceView
-        head = row(self.shown, self.summary, spacing=10)
-        head.setStretch(1, 1)
+        head = row(self.shown, self.summary, spacing=10, grow=[self.summary])
         self._content = column(head)
         self._body = Hinted(holder(self._content), hint)
-        layout = column(self._body, self.bar, margin=4)
-        layout.setStretch(0, 1)
-        self.setLayout(layout)
+        self.setLayout(column(self._body, self.bar, margin=4, grow=[self._body]))
         self.shown.activated.connect(self._draw)
         self.bar.task.finished.connect(self._take)
         self.clear()

@@ -15,7 +15,7 @@ from tomogui.batch.numbering import series_files
 from tomogui.batch.series import OUTDATED, OutdatedError
 from tomogui.cameras.disagreement import TOLERABLE
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import FindingKind
+from tomogui.core.findings import UNCLASSIFIED, FindingKind
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment, save_experiment
 from tomogui.experiment.memory import EXPERIMENT_FILE, fingerprint, run_records, save_records
@@ -118,9 +118,10 @@ def _drop_results(folder: Path, state: RunState, changes: Sequence[str]) -> None
 
 def _checking(experiment: Experiment, force: bool) -> Job[StageVerdict]:
     findings = yield from diagnose(experiment)
-    faults = [each.message for each in findings if each.severity == "error"]
+    faults = [each for each in findings if each.severity == "error"]
     if faults and not force:
-        raise TomoguiError(f"{faults[0]} (To go on all the same: --force, or Despite faults.)")
+        text = f"{faults[0].message} (To go on all the same: --force, or Despite faults.)"
+        raise TomoguiError(UNCLASSIFIED(text=text, severity="error", remedy=faults[0].remedy))
     check_experiment(experiment)
     text = f"{len(experiment.cameras)} cameras and {experiment.frame_count:,} frames"
     return StageVerdict.of(
