@@ -43,6 +43,9 @@ def test_from_three_recordings_and_a_calibration_to_three_profiles_in_twelve_act
     assert len(actions) <= 12
     assert list(analyse.tables) == ["run1", "run2", "run10"]
     assert all(any(name in each.name for each in analyse.plot.series) for name in analyse.tables)
+    user.choose(analyse.curve, "W")
+    assert [each.name for each in analyse.plot.series] == list(analyse.tables)
+    assert np.array_equal(analyse.plot.series[2].y, analyse.tables["run10"]["w"], equal_nan=True)
     speeds = [np.nanmean(np.abs(table["u"])) for table in analyse.tables.values()]
     assert speeds == sorted(speeds) and window.document.path.name == "campaign.toml"
 

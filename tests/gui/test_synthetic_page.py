@@ -60,6 +60,19 @@ def test_problems_show_beside_their_cause(page, user):
     assert page.preview.shown is None
 
 
+def test_a_body_is_made_and_its_shadow_counts_fewer_cameras(page, open_page, user):
+    page.form.rows["motion"].form.advanced.toggle.click()
+    user.type(page.form.editor("motion.radius"), 2)
+    user.choose(page.form.editor("motion.flow"), "cylinder")
+    user.click(page.bar.run_button)
+    user.settle()
+    across = open_page("solids").views.slices[1]
+    before, beside, behind, inside = (
+        across.value_at(x, z) for x, z in ((0, 0.2), (0.12, -0.2), (0, -0.14), (0, 0))
+    )
+    assert (before, beside, behind) == (4, 2, 0) and np.isnan(inside)
+
+
 def test_further_cameras_can_be_shown(page, user):
     user.type(page.form.editor("rig.cameras"), 5)
     user.settle()

@@ -1,6 +1,8 @@
 """The experiment that all pages edit."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -135,6 +137,18 @@ class Document(QObject):
             return resolve(out, self.folder)
         origin = self.origin or self.path
         return self._earlier_out or (origin and origin.with_name(f"{origin.stem}_processed"))
+
+    @property
+    def folder_beside_images(self) -> Path | None:
+        """What an experiment without a file is offered for its results, if its images last."""
+        named = [each.get("images") for each in self.draft.get("cameras", ())]
+        paths = [each[0] if isinstance(each, list) else each for each in named if each]
+        with suppress(ValueError):  # There are none, or they share no folder.
+            home = Path(os.path.commonpath(paths))
+            is_lasting = len(set(paths)) > 1 and not home.is_relative_to(self.scratch)
+            if is_lasting and os.access(home.parent, os.W_OK):
+                return home.with_name(f"{home.name}_processed")
+        return None
 
     @property
     def run_folder(self) -> Path | None:

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QSignalBlocker, Qt
 from PySide6.QtWidgets import QFrame, QSlider, QWidget
 
 from tomogui.core.errors import TomoguiError
@@ -49,19 +49,17 @@ class FrameChooser(QWidget):
         self.setEnabled(count > 1)
         self.count.setText(f"of 0–{count - 1}" if count > 1 else "")
         self.number.set_value(frame)
-        self.slider.blockSignals(True)
-        self.slider.setRange(0, count - 1)
-        self.slider.setValue(frame)
-        self.slider.blockSignals(False)
+        with QSignalBlocker(self.slider):
+            self.slider.setRange(0, count - 1)
+            self.slider.setValue(frame)
 
 
 class RecordingChooser(Choice):
     """Turns every page to another recording."""
 
     def __init__(self, document: Document) -> None:
-        super().__init__()
+        super().__init__(name="Recording on show")
         self._document = document
-        self.setAccessibleName("Recording on show")
         self.setMaximumWidth(260)
         self.activated.connect(document.show_recording)
         document.changed.connect(self._follow)

@@ -78,7 +78,8 @@ def of_recordings(document: Document) -> Readiness:
         is_timed = images.state != "done" or document.get("dt")
         return images if is_timed else Readiness("missing", "Give the time step")
     done = len(named("good", "warning"))
-    doubts = [f"{len(named(v))} {v}" for v in ("failed", "stale", "warning") if named(v)]
+    words = {"failed": "failed", "stale": "stale", "warning": "with a warning"}
+    doubts = [f"{len(named(key))} {word}" for key, word in words.items() if named(key)]
     state: State = "doubt" if doubts else "done" if done == count else "ready"
     run = next(
         (each for each in document.campaign.runs if each.name == document.recording_name), None

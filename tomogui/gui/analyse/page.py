@@ -60,7 +60,7 @@ class AnalysePage(SplitPage):
         self.tables: dict[str, DataTable] = {}
         self._modes: Modes | None = None
         self._asked: object = None
-        self._mapped: Path | None = None
+        self._mapped: object = None
         self._chosen_plot = ""
         self.runs, self.kind = RunList(), Choice(KINDS)
         self.frames = TextField(placeholder="all")
@@ -71,7 +71,8 @@ class AnalysePage(SplitPage):
         self.phases = SettingsForm(PhaseSettings)
         self.which, self.mode = Choice(name="Plot"), Choice(name="Mode")
         self.plot = LinePlot("", hint=_HINT, legend="top left")
-        self.plot.tools.addWidget(self.which)
+        self.curve = Choice(name="Quantity")
+        self.plot.tools.addLayout(row(self.which, self.curve))
         self.slice = SliceView("")
         self._invitation = Label("Click to probe.", "heading")
         for widget in (self.mode, self._invitation):
@@ -101,6 +102,7 @@ class AnalysePage(SplitPage):
         self.kind.activated.connect(self._analyse)
         self.look.changed.connect(self._draw)
         self.which.activated.connect(self._choose_plot)
+        self.curve.activated.connect(self._draw)
         self.mode.activated.connect(self._show_mode)
         self.slice.image.clicked.connect(self._probe_at)
         for signal in (self.every.edited, document.status_changed, document.campaign.changed):
@@ -183,8 +185,8 @@ class AnalysePage(SplitPage):
         self._asked = asked
         if folders:
             self._analyser.start(_analysing(kind, folders, frames, settings))
-        if folders and kind.call == "probe" and folders[0] != self._mapped:
-            self._mapped = folders[0]
+        if folders and kind.call == "probe" and (folders[0], stamps) != self._mapped:
+            self._mapped = folders[0], stamps
             self._mapper.start(lambda: sources.load_fields(folders[0]).first)
 
     def _clear(self, hint: object) -> None:
@@ -224,16 +226,21 @@ class AnalysePage(SplitPage):
 
     def _figure(self) -> FigureSettings:
         size = figure_size().model_dump()
-        return self.look.settings(plot=self.which.currentData(), **size)
+        figure = self.look.settings(plot=self.which.currentData(), **size)
+        curves = next(iter(self.tables.values())).plots[figure.plot].curves if figure.plot else {}
+        # Runs differ by colour, so that several are compared in one quantity at a time.
+        is_one = len(self.tables) > 1 and len(curves) > 1 and not figure.curves
+        self.curve.setVisible(is_one)
+        self.curve.offer(curves)
+        return figure.replace(curves=(self.curve.currentData(),)) if is_one else figure
 
     def _draw(self) -> None:
-        for widget in (self.save, self.copy, self.which):
+        for widget in (self.save, self.copy, self.which, self.curve):
             widget.setEnabled(bool(self.tables))
         self.save_modes.setEnabled(self._modes is not None)
         if self.tables:
             try:
                 self.plot.set_chart(figures.chart_of(self.tables, self._figure()))
-                self.plot.avoid_curves()
             except TomoguiError as error:
                 self.plot.show_hint(error)
 

@@ -2,14 +2,14 @@
 
 from functools import lru_cache
 
-from PySide6.QtCore import QTimer
-from PySide6.QtGui import QImage, QPainter, QShowEvent
+from PySide6.QtGui import QImage, QPainter
 
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment
 from tomogui.gui.browse.view import PARTICLE_COLOR, TRACK_COLOR, OverlayView
 from tomogui.gui.document import Document
 from tomogui.gui.kit.fields import ChoiceField, FlagField
+from tomogui.gui.kit.folder_watch import Poll
 from tomogui.gui.kit.page import Page
 from tomogui.gui.kit.player import Player
 from tomogui.gui.kit.task import Task
@@ -26,7 +26,6 @@ _KINDS: dict[str, ImageKind] = {
     "Residual": "residual",
 }
 _ALL = "All cameras"
-_MILLISECONDS_BETWEEN_LOOKS = 1000
 
 
 class BrowsePage(Page):
@@ -63,8 +62,7 @@ class BrowsePage(Page):
         self._task.finished.connect(self._take)
         self._task.failed.connect(self._body.show_hint)
         self._task.idle.connect(self._catch_up)
-        self._watch = QTimer(self, interval=_MILLISECONDS_BETWEEN_LOOKS)
-        self._watch.timeout.connect(self._look_for_results)
+        Poll(self, self._look_for_results)
         self.player.moved.connect(lambda: document.set_frame(self.player.number or 0))
         for signal in (self.camera.activated, self.kind.activated, self.trail.edited):
             signal.connect(self._load)
@@ -81,14 +79,6 @@ class BrowsePage(Page):
             range(experiment.frame_count if experiment else 0), self.document.frame
         )
         self._load()
-
-    def showEvent(self, event: QShowEvent) -> None:
-        super().showEvent(event)
-        self._watch.start()
-        self._look_for_results()
-
-    def hideEvent(self, event: object) -> None:
-        self._watch.stop()
 
     def _forget(self) -> None:
         self._task.abandon()

@@ -66,7 +66,7 @@ class CalibratePage(SplitPage):
         self.session.changed.connect(self._follow)
         self.undo_stack.indexChanged.connect(self._outdate)
         self.target.edited.connect(self._follow_target)
-        self.table.selected.connect(self._choose_camera)
+        self.table.selected.connect(self.session.show)
         self.bar.task.finished.connect(self.session.set_calibration)
         self._follow()
 
@@ -101,9 +101,6 @@ class CalibratePage(SplitPage):
             formats = dict.fromkeys(SUMMARY_COLUMNS[-2:], "{:.3f}")
             self.table.set_rows(SUMMARY_COLUMNS, calibration.summary(), formats)
             self.table.select(self.session.camera)
-
-    def _choose_camera(self, camera: int) -> None:
-        self.session.show(camera, self.session.plane)
 
     def _prepare(self) -> Work:
         return fitting(self.session.targets, self.target.settings(), self._box())

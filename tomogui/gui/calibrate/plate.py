@@ -122,9 +122,10 @@ class Plate(QWidget):
         anchors = image.anchors[:30] if image and image.anchors and self._kind == "points" else None
         self.view.set_points("anchors", anchors.pixels if anchors else [], _AXES, "+")
         for pixel, point in zip(anchors.pixels, anchors.points, strict=True) if anchors else ():
-            self._anchor_labels.append(pg.TextItem(point_text(point), _AXES, anchor=(0.5, 1.2)))
-            self._anchor_labels[-1].setPos(*pixel)
-            self.view.plot.addItem(self._anchor_labels[-1], ignoreBounds=True)
+            label = pg.TextItem(point_text(point), _AXES, anchor=(0.5, 1.2), fill="#000000a0")
+            label.setPos(*pixel)
+            self._anchor_labels.append(label)
+            self.view.plot.addItem(label, ignoreBounds=True)
 
     def _draw_axes(self, image: TargetImage | None) -> None:
         """Draw a flat plate's own axes; those of other targets are known once they are fitted."""

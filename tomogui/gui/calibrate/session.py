@@ -53,8 +53,9 @@ class Session(QObject):
         target = self.targets[self.camera].with_image(self.plane, image)
         self.edit_camera(self.camera, target if target.images else None, label)
 
-    def show(self, camera: int, plane: int = 0) -> None:
-        """Turn to a camera and one of its images."""
+    def show(self, camera: int, plane: int | None = None) -> None:
+        """Turn to a camera and one of its images; by default, that of the same number."""
+        plane = self.plane if plane is None else plane
         self.camera = max(0, min(camera, len(self.targets) - 1))
         self.numbered = self.targets[self.camera].numbered() if self.targets else None
         self.plane = max(0, min(plane, len(self.numbered.images) - 1)) if self.numbered else 0
@@ -67,4 +68,4 @@ class Session(QObject):
 
     def _take(self, targets: tuple[Target, ...]) -> None:
         self.targets, self.calibration = targets, None
-        self.show(self.camera, self.plane)
+        self.show(self.camera)

@@ -101,7 +101,7 @@ class Sources(QWidget):
         self.task.finished.connect(self._take)
         self.task.failed.connect(self.notice.say)
         self.task.state_changed.connect(self._enable)
-        self.camera.activated.connect(self._choose_camera)
+        self.camera.activated.connect(lambda camera: session.show(camera))
         self.images.selected.connect(self._choose_image)
         self.depths.edited.connect(self._set_depths)
         self.crop.edited.connect(self._set_crop)
@@ -113,7 +113,7 @@ class Sources(QWidget):
             self._open(lambda: _targets_in(folder, self.is_one_image_enough))
 
     def _add_images(self) -> None:
-        if files := in_natural_order(dialogs.open_files(self, "Choose one camera's target images")):
+        if files := in_natural_order(dialogs.open_files(self, "Choose the target images")):
             if self.is_one_image_enough:
                 self._open(lambda: [target_of([file], str(file)) for file in files])
             else:
@@ -157,16 +157,13 @@ class Sources(QWidget):
             return
         session.edit(targets, self._label)
         if len(targets) > first:
-            session.show(first)
+            session.show(first, 0)
 
     def _enable(self) -> None:
         for widget in (self.add_folder, self.add_images, self.add_marks, self._for_camera):
             widget.setEnabled(not self.task.running)
         is_due = self._session.pattern is not None and not self._session.is_searched
         self.find_marks.setVisible(is_due and not self.task.running)
-
-    def _choose_camera(self, camera: int) -> None:
-        self._session.show(camera, self._session.plane)
 
     def _choose_image(self, plane: int) -> None:
         self._session.show(self._session.camera, plane)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from PySide6.QtCore import Signal
+from PySide6.QtCore import QSignalBlocker, Signal
 from PySide6.QtGui import QDragEnterEvent, QDropEvent
 from PySide6.QtWidgets import QSizePolicy
 
@@ -34,9 +34,8 @@ class CameraChooser(Choice):
     """Another camera stands in it, by the user's choice or since the list has changed."""
 
     def __init__(self, document: Document) -> None:
-        super().__init__()
+        super().__init__(name="Camera")
         self._document = document
-        self.setAccessibleName("Camera")
         self.setPlaceholderText("No cameras yet")
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         self._follow()
@@ -51,11 +50,10 @@ class CameraChooser(Choice):
     def _follow(self) -> None:
         count, before = len(self._document.draft.get("cameras", [])), self.currentIndex()
         if count != self.count():
-            self.blockSignals(True)
-            self.clear()
-            self.addItems([f"Camera {number + 1} of {count}" for number in range(count)])
-            self.setCurrentIndex(min(max(before, 0), count - 1))
-            self.blockSignals(False)
+            with QSignalBlocker(self):
+                self.clear()
+                self.addItems([f"Camera {number + 1} of {count}" for number in range(count)])
+                self.setCurrentIndex(min(max(before, 0), count - 1))
             self.chosen.emit()
         self.setEnabled(count > 0)
 

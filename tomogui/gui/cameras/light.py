@@ -9,7 +9,9 @@ from tomogui.gui.kit.task import Work
 from tomogui.gui.kit.widgets import button, column
 from tomogui.workflows.reconstruction.light import Light, finding_light
 
-_HINT = "Find the light counts one frame's particles against z, in and beyond the box."
+_HINT = (
+    "Press Find the light, below, to plot one frame's particles against z, in and beyond the box."
+)
 _NOTHING = "Too few particles were found to tell. Self-calibrate the cameras, or check the images."
 
 

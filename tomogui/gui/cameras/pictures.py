@@ -36,8 +36,8 @@ class RigView(SceneView):
         for index, glyph in glyphs.items():
             color, width = (0, 2.2) if index == chosen else ("text", 1.2)
             self.set_lines(f"camera {index + 1}", glyph[1:], color, width)
-        apexes = [glyph[0, 0] for glyph in glyphs.values()]
-        self.set_labels("numbers", apexes, [str(index + 1) for index in glyphs])
+        tops = [max(glyph[1:, 0], key=lambda point: point[1]) for glyph in glyphs.values()]
+        self.set_labels("numbers", tops, [str(index + 1) for index in glyphs])
 
 
 class OutlineView(ImageView):

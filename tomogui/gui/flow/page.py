@@ -4,15 +4,13 @@ import json
 from contextlib import suppress
 from dataclasses import asdict
 
-from PySide6.QtCore import QTimer
-from PySide6.QtGui import QShowEvent
-
 from tomogui.core.errors import TomoguiError
 from tomogui.gui.document import Document
 from tomogui.gui.flow.layers import LayerPanel
 from tomogui.gui.flow.view import FlowView
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.command import CopyCommand
+from tomogui.gui.kit.folder_watch import Poll
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.player import MOVIE_FILTERS, Player
 from tomogui.gui.kit.task import Task
@@ -26,7 +24,6 @@ from tomogui.workflows.pictures.scenes import SceneMaker
 
 _HINT = "No results yet. Run Process, where Particles and tracks also takes a folder of results."
 _FILM_SIZES = {f"{w} × {h}": (w, h) for w, h in ((1920, 1080), (1280, 720), (3840, 2160))}
-_MILLISECONDS_BETWEEN_LISTINGS = 1500
 
 
 class FlowPage(SplitPage):
@@ -60,8 +57,7 @@ class FlowPage(SplitPage):
         self._builder.idle.connect(self._catch_up)
         for task in (self._lister, self._builder):
             task.failed.connect(self._show_failure)
-        self._watch = QTimer(self, interval=_MILLISECONDS_BETWEEN_LISTINGS)
-        self._watch.timeout.connect(self._list)
+        Poll(self, self._list)
         for signal in (self.layers.edited, self.player.moved, self.player.playing_changed):
             signal.connect(self._build)
         document.status_changed.connect(self._list)
@@ -70,14 +66,6 @@ class FlowPage(SplitPage):
     def is_drawing(self) -> bool:
         """Tell whether the picture on show is about to change."""
         return self._builder.running or self.view.area.is_drawing
-
-    def showEvent(self, event: QShowEvent) -> None:
-        super().showEvent(event)
-        self._watch.start()
-        self._list()
-
-    def hideEvent(self, event: object) -> None:
-        self._watch.stop()
 
     def _list(self) -> None:
         """List the folders anew if they are others, or if a file in them has come or gone."""

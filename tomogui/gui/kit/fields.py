@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from PySide6.QtCore import QEvent, QSize, Qt, Signal
+from PySide6.QtCore import QEvent, QSignalBlocker, QSize, Qt, Signal
 from PySide6.QtGui import QKeyEvent, QKeySequence
 from PySide6.QtWidgets import QCheckBox, QLineEdit, QSizePolicy, QWidget
 
@@ -180,9 +180,8 @@ class ChoiceField(Choice):
         return self._options[self.currentIndex()] if self.currentIndex() >= 0 else None
 
     def set_value(self, value: Any) -> None:
-        self.blockSignals(True)
-        self.setCurrentIndex(self._options.index(value) if value in self._options else -1)
-        self.blockSignals(False)
+        with QSignalBlocker(self):
+            self.setCurrentIndex(self._options.index(value) if value in self._options else -1)
 
 
 class PathField(QWidget):

@@ -1,5 +1,6 @@
 """Noticing that the results in a folder have changed, whichever page or program changed them."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from PySide6.QtCore import QEvent, QObject, QTimer, Signal
@@ -10,8 +11,26 @@ from tomogui.batch.changes import file_stamp
 _MILLISECONDS_BETWEEN_LOOKS = 1000
 
 
-class FolderWatch(QObject):
+class Poll(QTimer):
     """Looks whenever its widget is shown, and then every second. Network shares send no events."""
+
+    def __init__(self, widget: QWidget, look: Callable[[], object]) -> None:
+        super().__init__(widget, interval=_MILLISECONDS_BETWEEN_LOOKS)
+        self._look = look
+        self.timeout.connect(look)
+        widget.installEventFilter(self)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.Show:
+            self.start()
+            self._look()
+        elif event.type() == QEvent.Type.Hide:
+            self.stop()
+        return False
+
+
+class FolderWatch(QObject):
+    """Polls one folder while its widget is in sight."""
 
     changed = Signal()
 
@@ -19,9 +38,7 @@ class FolderWatch(QObject):
         super().__init__(widget)
         self._folder: Path | None = None
         self._stamp = ""
-        self._timer = QTimer(self, interval=_MILLISECONDS_BETWEEN_LOOKS)
-        self._timer.timeout.connect(self.look)
-        widget.installEventFilter(self)
+        Poll(widget, self.look)
 
     def follow(self, folder: Path | None) -> None:
         """Take a folder as it is now for the one on show."""
@@ -38,11 +55,3 @@ class FolderWatch(QObject):
         self.follow(self._folder)
         self.changed.emit()
         return True
-
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() == QEvent.Type.Show:
-            self._timer.start()
-            self.look()
-        elif event.type() == QEvent.Type.Hide:
-            self._timer.stop()
-        return False

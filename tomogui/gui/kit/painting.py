@@ -57,7 +57,7 @@ def paint_side_axis(painter: QPainter, area: QRectF, ends: Array, label: str, si
     widest = 2 * metrics.horizontalAdvance("0")
     for share, text in _ticks(ends, area.height(), max(1.6 * line, area.height() / 12)):
         y, width = area.bottom() - share * area.height(), metrics.horizontalAdvance(text)
-        painter.drawLine(QLineF(edge, y, edge + side * TICK, y))
+        painter.drawLine(QLineF(edge, y, edge - TICK, y))  # Before a number, it reads as a minus.
         middle = edge + side * (TICK + 2 + width / 2)
         painter.drawText(QRectF(middle - 50, y - line / 2, 100, line), _CENTRED, text)
         widest = max(widest, width)

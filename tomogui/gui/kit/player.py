@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from PySide6.QtCore import Qt, QTimer, Signal
+from PySide6.QtCore import QSignalBlocker, Qt, QTimer, Signal
 from PySide6.QtGui import QHideEvent, QImage
 from PySide6.QtWidgets import QSlider, QWidget
 
@@ -97,11 +97,10 @@ class Player(QWidget):
         """Offer these rising numbers, and stay at or turn to one, without firing `moved`."""
         wanted = self.number if wanted is None else wanted
         self.numbers = numbers
-        self.slider.blockSignals(True)
-        self.slider.setMaximum(max(len(numbers) - 1, 0))
-        if wanted is not None and wanted in numbers:
-            self.slider.setValue(numbers.index(wanted))
-        self.slider.blockSignals(False)
+        with QSignalBlocker(self.slider):
+            self.slider.setMaximum(max(len(numbers) - 1, 0))
+            if wanted is not None and wanted in numbers:
+                self.slider.setValue(numbers.index(wanted))
         if len(numbers) < 2:
             self.set_playing(False)
         self._show_state()

@@ -87,7 +87,7 @@ class LinePlot(AxesFigure):
         x, y = int("right" in corner), 1 if "bottom" in corner else 0 if "top" in corner else 0.5
         self._legend.anchor((x, y), (x, y), offset=(8 - 16 * x, 8 - 16 * y))
 
-    def avoid_curves(self) -> None:
+    def _avoid_curves(self) -> None:
         """Move the legend to the corner that holds the fewest points."""
         drawn = [np.c_[item.getData()] for item in self._items if item.getData()[0] is not None]
         points = np.concatenate([np.zeros((0, 2)), *drawn])
@@ -126,6 +126,7 @@ class LinePlot(AxesFigure):
         # Left to itself, the axis would lay its label over numbers such as 2·10⁻³.
         self.plot.getAxis("left").setWidth(10 * self.fontMetrics().horizontalAdvance("0"))
         self.set_series(list(map(_curve_of, chart.curves)))
+        self._avoid_curves()
 
     def clear(self) -> None:
         """Remove all curves."""

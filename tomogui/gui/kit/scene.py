@@ -58,11 +58,6 @@ class SceneView(Figure):
         kept = tuple(text for text, keep in zip(texts, finite, strict=True) if keep)
         self._set(name, Layer("labels", xyz[finite], color, texts=kept))
 
-    def remove(self, name: str) -> None:
-        """Remove a layer, if it is there."""
-        self.scene.layers.pop(name, None)
-        self._changed()
-
     def clear(self) -> None:
         """Remove every layer; the angle stays."""
         self.scene.layers.clear()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from PySide6.QtCore import Qt, Signal
+from PySide6.QtCore import QSignalBlocker, Qt, Signal
 from PySide6.QtWidgets import QFrame, QHeaderView, QTableWidget, QTableWidgetItem
 
 from tomogui.core.errors import TomoguiError
@@ -27,7 +27,7 @@ class Table(QFrame):
     selected = Signal(int)
     """The user has chosen this row."""
 
-    def __init__(self, title: str, hint: str = "Nothing to list yet.") -> None:
+    def __init__(self, title: str, hint: str = "Nothing to list yet.", wraps: bool = False) -> None:
         super().__init__()
         self.setObjectName("card")
         self.header: list[str] = []
@@ -38,7 +38,9 @@ class Table(QFrame):
         self.grid.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
         self.grid.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
         self.grid.setShowGrid(False)
-        self.grid.setWordWrap(False)
+        self.grid.setWordWrap(wraps)
+        if wraps:
+            self.grid.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.grid.setTabKeyNavigation(False)
         self.grid.verticalHeader().hide()
         self.grid.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 10)
@@ -71,26 +73,26 @@ class Table(QFrame):
         Floats are rounded for show only; `formats` gives some columns theirs, such as `{:.1%}`.
         """
         self.header, self.rows = list(header), list(rows)
-        self.grid.blockSignals(True)
-        self.grid.setColumnCount(len(header))
-        self.grid.setHorizontalHeaderLabels(self.header)
-        self.grid.setRowCount(len(rows))
-        for down, values in enumerate(rows):
-            for across, value in enumerate(values):
-                pattern = formats.get(header[across]) if formats else None
-                self.grid.setItem(down, across, QTableWidgetItem(_text_of(value, pattern)))
-        self.grid.blockSignals(False)
+        with QSignalBlocker(self.grid):
+            self.grid.setColumnCount(len(header))
+            self.grid.setHorizontalHeaderLabels(self.header)
+            self.grid.setRowCount(len(rows))
+            for down, values in enumerate(rows):
+                for across, value in enumerate(values):
+                    pattern = formats.get(header[across]) if formats else None
+                    self.grid.setItem(down, across, QTableWidgetItem(_text_of(value, pattern)))
         self.grid.horizontalHeader().setStretchLastSection(False)
         self.grid.resizeColumnsToContents()
+        if self.grid.wordWrap():  # The last column gets the room that is left.
+            self.grid.setColumnWidth(len(header) - 1, 10 * self.fontMetrics().height())
         self.grid.horizontalHeader().setStretchLastSection(True)
         self._body.show_hint("" if rows else self._hint)
         self.export_button.setVisible(bool(rows))
 
     def select(self, index: int) -> None:
         """Highlight a row without firing `selected`."""
-        self.grid.blockSignals(True)
-        self.grid.setCurrentCell(index, 0)
-        self.grid.blockSignals(False)
+        with QSignalBlocker(self.grid):
+            self.grid.setCurrentCell(index, 0)
 
     def _row_chosen(self, index: int) -> None:
         if index >= 0:

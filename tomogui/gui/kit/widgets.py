@@ -111,7 +111,8 @@ class Choice(QComboBox):
     """A drop-down list that does not change while the page scrolls past it."""
 
     def __init__(self, items: Iterable[str] = (), name: str = "") -> None:
-        super().__init__(accessibleName=name)
+        super().__init__()
+        self.setAccessibleName(name)
         self.addItems(list(items))
         self.setMaxVisibleItems(20)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)

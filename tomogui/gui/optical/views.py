@@ -22,13 +22,13 @@ _HEADER = ("Method", "Medium", "RMSE (mm⁻¹)", "Time (s)", "Iterations", "Note
 
 
 def _medium_view(title: str, hint: str, color_map: str = "viridis") -> ImageView:
-    return ImageView(title, "x (mm)", "depth (mm)", hint, value_label="", color_map=color_map)
+    return ImageView(title, "x (mm)", "depth (mm)", hint, value_label="mm⁻¹", color_map=color_map)
 
 
 IMAGE_VIEWS = (
-    partial(_medium_view, "Truth (mm⁻¹)", _NO_TRUTH),
-    partial(_medium_view, "Estimate (mm⁻¹)", _PRESS_SOLVE),
-    partial(_medium_view, "Error (mm⁻¹)", "Estimate minus truth.", "diverging"),
+    partial(_medium_view, "Truth", _NO_TRUTH),
+    partial(_medium_view, "Estimate", _PRESS_SOLVE),
+    partial(_medium_view, "Error", "Estimate minus truth.", "diverging"),
     partial(
         ImageView,
         "Measured light",
@@ -42,10 +42,7 @@ IMAGE_VIEWS = (
 
 
 def _side_by_side(*figures: QWidget) -> QWidget:
-    layout = row()
-    for figure in figures:
-        layout.addWidget(figure, 1)
-    return holder(layout)
+    return holder(row(*figures, grow=figures))
 
 
 class OpticalViews(QSplitter):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyqtgraph as pg
 from PySide6.QtCore import QTimer
-from PySide6.QtWidgets import QHeaderView, QWidget
+from PySide6.QtWidgets import QWidget
 
 from tomogui.batch.quality_plot import QUALITY_LABELS
 from tomogui.batch.series import Outcome
@@ -34,11 +34,7 @@ class OutcomeView(QWidget):
         self._measures = list(measures)
         self.plots: list[LinePlot] = []
         self.choice = Choice(name="Measure to plot")
-        self.notes = Table("Failures and warnings", "None.")
-        self.notes.grid.setWordWrap(True)
-        self.notes.grid.verticalHeader().setSectionResizeMode(
-            QHeaderView.ResizeMode.ResizeToContents
-        )
+        self.notes = Table("Failures and warnings", "None.", wraps=True)
         self._plot_row = row()
         layout = column(self._plot_row, self.notes)
         layout.setStretch(0, 3)

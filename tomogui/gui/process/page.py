@@ -12,7 +12,7 @@ from PySide6.QtWidgets import QStackedWidget, QWidget
 
 from tomogui.batch.series import Report, RunSettings
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import Finding
+from tomogui.core.findings import Finding, gravest_first
 from tomogui.core.jobs import Step
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.memory import fingerprint
@@ -43,6 +43,8 @@ from tomogui.workflows.process.verdicts import STAGES, ProcessStep, StageVerdict
 
 _TIME_STEP = "The time between two frames, or between the two pulses: 0.002, 2 ms or 500 Hz."
 _ONE_STEP = "Also runs what is due of the steps before it. In a campaign, for the one on show."
+_LIVE_STEPS = ("check", "particles", "flow")
+"""Those whose views show something while they run."""
 _VIEWS = {
     "recordings": RecordingTable,
     "check": views.OutlinesView,
@@ -168,7 +170,7 @@ class ProcessPage(SplitPage):
 
     def _show_settings(self) -> None:
         self.dt.set_value(self.document.tables.get("dt"))
-        self.folder.set_value(self.document.output_folder)
+        self.folder.set_value(self.document.output_folder or self.document.folder_beside_images)
 
     def _set_dt(self) -> None:
         with suppress(TomoguiError):  # The field shows it.
@@ -205,14 +207,16 @@ class ProcessPage(SplitPage):
             view.follow()
 
     def _show_findings(self, readiness: Readiness, current: dict[str, StageVerdict]) -> None:
-        """Show the chosen step's findings, and those of any step that a button can mend."""
-        own = current[self.key].findings if self.key in current else ()
-        mendable = [each for one in current.values() for each in one.findings if each.remedy]
+        """Show the chosen step's findings, or under Report all; and any that a button can mend."""
+        found = [(key, each) for key, verdict in current.items() for each in verdict.findings]
+        own = gravest_first(each for key, each in found if self.key in (key, "report"))
+        mendable = [each for _, each in found if each.remedy]
         said = [*own[:3], *(each for each in mendable if each not in own[:3])]
         lines = [readiness.detail, *map(with_place, said)]
         if more := sum(each not in said for each in own):
             lines.append(f"And {more} more, in the report.")
-        is_calm = readiness.state not in ("doubt", "stale", "error") and not mendable
+        is_calm = readiness.state not in ("doubt", "stale", "error")
+        is_calm &= all(each.severity == "note" for each in said)
         self.verdict.say("\n".join(lines).strip(), "info" if is_calm else "warning")
         self.remedies.offer([*self._refusal, *mendable])
 
@@ -235,7 +239,8 @@ class ProcessPage(SplitPage):
             raise TomoguiError(f"Give the time step. {_TIME_STEP}")
         experiment = None if document.recordings else document.require()
         if not document.output_folder:
-            document.set("process.out", dialogs.choose_folder(self, "Folder for the results"))
+            out = self.folder.path() or dialogs.choose_folder(self, "Folder for the results")
+            document.set("process.out", out)
         if not (folder := document.run_folder):
             return None
         self._inputs = document.inputs
@@ -259,7 +264,7 @@ class ProcessPage(SplitPage):
             self._adopt(step.experiment)
         if step.is_news:
             self.document.read_results()
-        if self._follows_run and step.key != self.key and step.key in ("particles", "flow"):
+        if self._follows_run and step.key != self.key and step.key in _LIVE_STEPS:
             self.choose(step.key, by_user=False)
         if step.key != before.key:
             self._follow_project()

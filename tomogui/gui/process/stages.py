@@ -55,6 +55,8 @@ def stage_readiness(document: Document, stage: str, verdict: StageVerdict | None
     has_files = stage in ("particles", "flow") and step in document.records
     if (has_files and not verdict) or (verdict and document.changed_part(step)):
         return of_record(document, step)
+    if stage == "calibration" and not verdict and (doubt := document.doubts.get("process")):
+        return Readiness("doubt", doubt.words, doubt.sentence)
     return of_verdict(verdict) if verdict else Readiness("waiting", _STEPS[stage][1])
 
 

@@ -74,12 +74,9 @@ class CameraImages(ResultView):
             follower.follow(self.recorded)
         # Its axis takes the room of the others' colour bars, so that all three have one scale.
         self.recorded.plot.getAxis("left").setWidth(_AXIS_DIGITS * digit + _BAR_PIXELS)
-        self.reprojected.levels_changed.connect(self._share_levels)
+        self.reprojected.levels_changed.connect(lambda *ends: self.recorded.set_levels(ends))
         for pane in (self.recorded, self.reprojected, self.residual):
             self._panes.addWidget(pane, 1)
-
-    def _share_levels(self, low: float, high: float) -> None:
-        self.recorded.set_levels((low, high))
 
 
 def _compare(result: SolvedFrame, camera: int) -> _Prepared:

@@ -198,30 +198,27 @@ class ReconstructPage(SplitPage):
                 note = f"{len(outcome.particles):,} particles"
                 self.document.set_note("reconstruct", note, self._inputs)
             then = self._after_example
-            self._end(lambda run: run.conclude(outcome))
+            self._active.conclude(outcome)
+            self._end()
             if then:
                 then()
 
     def _take_failure(self, error: TomoguiError) -> None:
-        def fail(run: ListedRun) -> None:
+        if run := self._active:
             run.state, run.reconstruction, run.error = "failed", None, error
-
         if not self._is_queue_running:
             self.solver.show_error(error)
-        self._end(fail)
+        self._end()
         self.bar.notice.say(error)  # Also if the user is looking at another run.
 
     def _take_cancellation(self) -> None:
-        def cancel(run: ListedRun) -> None:
-            run.state = "cancelled"
-
-        self._is_queue_running = False
-        self._end(cancel)
-
-    def _end(self, settle: Callable[[ListedRun], None]) -> None:
-        self._after_example = None
         if self._active:
-            settle(self._active)
+            self._active.state = "cancelled"
+        self._is_queue_running = False
+        self._end()
+
+    def _end(self) -> None:
+        self._after_example = None
         self.results.show_runs()
         if self._is_queue_running and self.queue.waiting:
             self._run_queue()

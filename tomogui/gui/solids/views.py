@@ -17,12 +17,13 @@ from tomogui.core.jobs import Job, Step
 from tomogui.experiment.loading import Experiment
 from tomogui.formats.frame_file import read_particles
 from tomogui.gui.kit.image_view import ImageView
-from tomogui.gui.kit.widgets import Tiles, holder
+from tomogui.gui.kit.widgets import Label, Tiles, holder
 from tomogui.workflows.solids.placing import SLICES, covering, describe_coverage, outline
 
 _SLAB = 0.08  # of the box, to either side of a slice, in which particles are drawn
 _MOST_PARTICLES = 4000
 _MOST_DISPARITY = 15.0  # pixels, by which two clicks on one mark may disagree
+_LEGEND = "The colour counts the cameras that see a place past the bodies. Solids are slate blue."
 _CHOSEN, _OTHER, _PICKED = "#ffb020", "#4fc3ff", "#ff4fd8"
 
 
@@ -86,6 +87,7 @@ class SolidViews(QTabWidget):
         for index, view in enumerate(self.slices):
             slice_grid.addWidget(view, *((0, 0), (1, 0), (0, 1))[index])
             view.clicked.connect(partial(self._pick_in_slice, index))
+        slice_grid.addWidget(Label(_LEGEND, "muted", wrap=True), 1, 1)
         for grid, title in ((self._image_grid, "On the images"), (slice_grid, "Cameras that see")):
             grid.setContentsMargins(0, 6, 0, 0)
             self.addTab(holder(grid), title)

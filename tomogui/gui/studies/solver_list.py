@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from PySide6.QtCore import Signal
+from PySide6.QtCore import QSignalBlocker, Signal
 from PySide6.QtWidgets import QListWidget, QWidget
 
 from tomogui.gui.kit.form import SettingsForm
@@ -48,11 +48,10 @@ class SolverList(QWidget):
     def set_value(self, tables: Sequence[Mapping[str, Any]], selected: int = 0) -> None:
         """List these solvers, without firing `edited`."""
         self._tables = [dict(table) for table in tables]
-        self.list.blockSignals(True)
-        self.list.clear()
-        self.list.addItems([solver_label(table) for table in tables])
-        self.list.setCurrentRow(min(selected, len(tables) - 1))
-        self.list.blockSignals(False)
+        with QSignalBlocker(self.list):
+            self.list.clear()
+            self.list.addItems([solver_label(table) for table in tables])
+            self.list.setCurrentRow(min(selected, len(tables) - 1))
         rows = min(max(len(tables), _ROWS_ON_SHOW[0]), _ROWS_ON_SHOW[-1])
         self.list.setFixedHeight(rows * (self.fontMetrics().height() + _ROW_PADDING) + 8)
         self.remove.setEnabled(len(tables) > 1)

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from functools import partial
 
 from PySide6.QtCore import Signal
-from PySide6.QtWidgets import QGridLayout, QWidget
+from PySide6.QtWidgets import QWidget
 
 from tomogui.cameras.geometry import box_edges
 from tomogui.core.errors import TomoguiError
 from tomogui.gui.kit.image_view import ImageView
 from tomogui.gui.kit.task import Task
-from tomogui.gui.kit.widgets import Choice, Hinted, Label, Notice, column, holder, row
+from tomogui.gui.kit.widgets import Choice, Hinted, Label, Notice, Tiles, column, holder, row
 from tomogui.synthetic.preview import FirstImages, previewing
 from tomogui.synthetic.scene import SyntheticScene
 from tomogui.synthetic.settings import SceneSettings
+from tomogui.workflows.solids.placing import outline
 
 _AT_ONCE = 4
 EMPTY_VIEWS = (partial(ImageView, ""),) * _AT_ONCE
@@ -33,13 +34,11 @@ class ScenePreview(QWidget):
         self.group = Choice(name="Cameras on show")
         self.group.hide()
         self.views = views
-        grid = QGridLayout()
-        grid.setContentsMargins(0, 0, 0, 0)
-        for index, view in enumerate(self.views):
-            grid.addWidget(view, *divmod(index, 2))
-            if index:
-                view.follow(self.views[0])
+        grid = Tiles()
         self.body = Hinted(holder(grid), "Drawing the preview…")
+        grid.arrange(views, _AT_ONCE)
+        for view in views[1:]:
+            view.follow(views[0])
         head = row(self.summary, self.group, grow=[self.summary])
         self.setLayout(column(head, self.notice, self.body, grow=[self.body]))
         self.task = Task(self)
@@ -79,13 +78,15 @@ class ScenePreview(QWidget):
         if self.shown is None:
             return
         scene, images = self.shown.scene, self.shown.images
-        edges = box_edges(scene.grid)
+        grid, solid = scene.grid, scene.solid
         for index, view in enumerate(self.views, _AT_ONCE * self.group.currentIndex()):
             view.setVisible(index < len(images))
             if index < len(images):
+                camera = scene.cameras[index]
                 view.set_title(f"Camera {index + 1}")
                 view.set_image(images[index])
-                view.set_lines("box", scene.cameras[index].project(edges))
+                view.set_lines("box", camera.project(box_edges(grid)))
+                view.set_lines("solid", outline(solid, camera, grid) if solid else (), "#4fc3ff")
 
 
 def _group_title(first: int, last: int) -> str:

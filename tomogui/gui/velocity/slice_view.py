@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from PySide6.QtCore import QSignalBlocker
 from PySide6.QtGui import QPainter
 from PySide6.QtWidgets import QWidget
 
@@ -144,10 +145,9 @@ class SliceView(QWidget):
     def _centre(self) -> None:
         if self._shown:
             count = self._shown.values.shape[2 - _PLANES[self.plane.currentText()][2]]
-            self.layer.blockSignals(True)
-            self.layer.setRange(0, count - 1)
-            self.layer.setValue(count // 2)
-            self.layer.blockSignals(False)
+            with QSignalBlocker(self.layer):
+                self.layer.setRange(0, count - 1)
+                self.layer.setValue(count // 2)
             self._draw()
 
     def _draw(self) -> None:

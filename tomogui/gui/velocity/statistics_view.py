@@ -45,8 +45,7 @@ class StatisticsView(QWidget):
         self._prepare, self._watch = prepare, FolderWatch(self)
         self._watch.changed.connect(self._drop)
         self.export = button("Export…", self._export, symbol="export", tip="The mean field.")
-        for part in (Label(option[0]), self.option, self.export):
-            self.bar.buttons.addWidget(part)
+        self.bar.buttons.addLayout(row(None, option[0], self.option, self.export))
         self.shown = Choice(name="Statistic on show")
         self.summary = Label(role="muted", wrap=True)
         self.plot: LinePlot

@@ -56,7 +56,7 @@ def probing(folder: Path, frames: Frames, settings: ProbeSettings) -> Job[TimeSe
         return (yield from _loads(fields, settings))
     low, high = probes.corners_of(fields.first)
     at = np.array(settings.at or (low + high) / 2)
-    place = f"({', '.join(f'{each:.4g}' for each in at)}) mm"
+    place = f"({', '.join(f'{each:.4g}' for each in at.round(9) + 0)}) mm"
     if (at < low - 1e-6).any() or (at > high + 1e-6).any():
         message = f"at: {place} is outside the fields. Choose within {Place.between(low, high)}."
         raise TomoguiError(message, "at")

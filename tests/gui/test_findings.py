@@ -61,6 +61,21 @@ def test_a_run_on_swapped_cameras_offers_to_exchange_them(open_page, user, tmp_p
     assert not page.remedies.isVisible()
 
 
+def test_an_unsaved_run_goes_beside_its_images_and_ends_on_its_warnings(
+    open_page, user, tmp_path, monkeypatch
+):
+    judge, found = summaries.of_particles, (FAULT(text="Half are lost."),)
+    monkeypatch.setattr(summaries, "of_particles", lambda *a: replace(judge(*a), findings=found))
+    page, scene = open_page("process"), tomogui.synthesize(tmp_path / "run", **SMALL)
+    page.document.start(scene.with_settings(dt=0.002, process=QUICK))
+    user.settle()
+    assert page.folder.path() == tmp_path / "run_processed"
+    user.click(page.bar.run_button)
+    user.wait(lambda: page.key == "report")
+    assert (tmp_path / "run_processed/report.html").is_file()
+    assert "Half are lost." in page.verdict.text() and page.verdict.property("notice") == "warning"
+
+
 def test_a_remedy_is_offered_behind_a_graver_doubt_and_a_new_dt_is_checked(
     open_page, user, tmp_path, monkeypatch
 ):
