@@ -13,6 +13,13 @@ from tomogui.workflows.process.campaign import CampaignQueue
 pytestmark = pytest.mark.filterwarnings("ignore::tomogui.TomoguiWarning")
 
 
+@pytest.fixture(autouse=True)
+def _plain_reports(monkeypatch):
+    """Nothing here looks at a report's pictures, which take as long as the rest of a run."""
+    monkeypatch.setattr("tomogui.workflows.process.run._PICTURE_SIZE", (160, 120))
+    monkeypatch.setattr("tomogui.workflows.process.run.draw_charts", lambda *_: b"")
+
+
 def verdicts_of(page):
     return {row[0]: row[2] for row in page.views["recordings"].rows}
 
