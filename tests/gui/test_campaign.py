@@ -13,6 +13,13 @@ from tomogui.workflows.process.campaign import CampaignQueue
 pytestmark = pytest.mark.filterwarnings("ignore::tomogui.TomoguiWarning")
 
 
+@pytest.fixture(autouse=True)
+def _plain_reports(monkeypatch):
+    """Nothing here looks at a report's pictures, which take as long as the rest of a run."""
+    monkeypatch.setattr("tomogui.workflows.process.run._PICTURE_SIZE", (160, 120))
+    monkeypatch.setattr("tomogui.workflows.process.run.draw_charts", lambda *_: b"")
+
+
 def verdicts_of(page):
     return {row[0]: row[2] for row in page.views["recordings"].rows}
 
@@ -43,6 +50,9 @@ def test_from_three_recordings_and_a_calibration_to_three_profiles_in_twelve_act
     assert len(actions) <= 12
     assert list(analyse.tables) == ["run1", "run2", "run10"]
     assert all(any(name in each.name for each in analyse.plot.series) for name in analyse.tables)
+    user.choose(analyse.curve, "W")
+    assert [each.name for each in analyse.plot.series] == list(analyse.tables)
+    assert np.array_equal(analyse.plot.series[2].y, analyse.tables["run10"]["w"], equal_nan=True)
     speeds = [np.nanmean(np.abs(table["u"])) for table in analyse.tables.values()]
     assert speeds == sorted(speeds) and window.document.path.name == "campaign.toml"
 

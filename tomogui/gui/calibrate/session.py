@@ -3,23 +3,12 @@
 from collections.abc import Sequence
 
 from PySide6.QtCore import QObject, Signal
-from PySide6.QtGui import QUndoCommand, QUndoStack
+from PySide6.QtGui import QUndoStack
 
+from tomogui.gui.kit.undo import Change
 from tomogui.workflows.calibration.calibrate import Calibration
 from tomogui.workflows.calibration.settings import Pattern
 from tomogui.workflows.calibration.targets import Target, TargetImage
-
-
-class _Edit(QUndoCommand):
-    def __init__(self, session: "Session", after: Sequence[Target], label: str) -> None:
-        super().__init__(label)
-        self._session, self._before, self._after = session, session.targets, tuple(after)
-
-    def redo(self) -> None:
-        self._session._take(self._after)
-
-    def undo(self) -> None:
-        self._session._take(self._before)
 
 
 class Session(QObject):
@@ -52,7 +41,7 @@ class Session(QObject):
 
     def edit(self, targets: Sequence[Target], label: str) -> None:
         """Replace all targets."""
-        self.undo_stack.push(_Edit(self, targets, label))
+        self.undo_stack.push(Change(label, self._take, self.targets, tuple(targets)))
 
     def edit_camera(self, camera: int, target: Target | None, label: str) -> None:
         """Replace one camera's target; None removes the camera."""
@@ -64,8 +53,9 @@ class Session(QObject):
         target = self.targets[self.camera].with_image(self.plane, image)
         self.edit_camera(self.camera, target if target.images else None, label)
 
-    def show(self, camera: int, plane: int = 0) -> None:
-        """Turn to a camera and one of its images."""
+    def show(self, camera: int, plane: int | None = None) -> None:
+        """Turn to a camera and one of its images; by default, that of the same number."""
+        plane = self.plane if plane is None else plane
         self.camera = max(0, min(camera, len(self.targets) - 1))
         self.numbered = self.targets[self.camera].numbered() if self.targets else None
         self.plane = max(0, min(plane, len(self.numbered.images) - 1)) if self.numbered else 0
@@ -78,4 +68,4 @@ class Session(QObject):
 
     def _take(self, targets: tuple[Target, ...]) -> None:
         self.targets, self.calibration = targets, None
-        self.show(self.camera, self.plane)
+        self.show(self.camera)

@@ -3,21 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from PySide6.QtCore import Signal
+from PySide6.QtCore import QSignalBlocker, Signal
 from PySide6.QtGui import QDragEnterEvent, QDropEvent
 from PySide6.QtWidgets import QSizePolicy
 
 from tomogui.core.errors import TomoguiError
 from tomogui.formats.calibration import native
 from tomogui.formats.text import read_text
+from tomogui.gui.document import Document
 from tomogui.gui.kit.page import SplitPage
 from tomogui.gui.kit.table import Table
 from tomogui.gui.kit.widgets import Choice
-
-if TYPE_CHECKING:
-    from tomogui.gui.document import Document
 
 _MOST_ROWS_IN_SIGHT = 6
 
@@ -36,10 +33,9 @@ class CameraChooser(Choice):
     chosen = Signal()
     """Another camera stands in it, by the user's choice or since the list has changed."""
 
-    def __init__(self, document: "Document") -> None:
-        super().__init__()
+    def __init__(self, document: Document) -> None:
+        super().__init__(name="Camera")
         self._document = document
-        self.setAccessibleName("Camera")
         self.setPlaceholderText("No cameras yet")
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         self._follow()
@@ -54,11 +50,10 @@ class CameraChooser(Choice):
     def _follow(self) -> None:
         count, before = len(self._document.draft.get("cameras", [])), self.currentIndex()
         if count != self.count():
-            self.blockSignals(True)
-            self.clear()
-            self.addItems([f"Camera {number + 1} of {count}" for number in range(count)])
-            self.setCurrentIndex(min(max(before, 0), count - 1))
-            self.blockSignals(False)
+            with QSignalBlocker(self):
+                self.clear()
+                self.addItems([f"Camera {number + 1} of {count}" for number in range(count)])
+                self.setCurrentIndex(min(max(before, 0), count - 1))
             self.chosen.emit()
         self.setEnabled(count > 0)
 
@@ -66,7 +61,7 @@ class CameraChooser(Choice):
 class DropPage(SplitPage):
     """A page that takes dropped files, and leaves experiments and results to the window."""
 
-    def __init__(self, document: "Document") -> None:
+    def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.setAcceptDrops(True)
 

@@ -9,7 +9,9 @@ from tomogui.gui.kit.task import Work
 from tomogui.gui.kit.widgets import button, column
 from tomogui.workflows.reconstruction.light import Light, finding_light
 
-_HINT = "Find the light counts one frame's particles against z, in and beyond the box."
+_HINT = (
+    "Press Find the light, below, to plot one frame's particles against z, in and beyond the box."
+)
 _NOTHING = "Too few particles were found to tell. Self-calibrate the cameras, or check the images."
 
 
@@ -24,9 +26,7 @@ class LightView(QWidget):
         self.bar = RunBar("Find the light", self._prepare)
         self.use = button("Use this box", self._use, symbol="cube")
         self.bar.buttons.addWidget(self.use)
-        layout = column(self.plot, self.bar, margin=4)
-        layout.setStretch(0, 1)
-        self.setLayout(layout)
+        self.setLayout(column(self.plot, self.bar, margin=4, grow=[self.plot]))
         self.bar.task.finished.connect(self._take)
         document.replaced.connect(lambda: self._take(None))
         document.loaded.connect(self._draw)

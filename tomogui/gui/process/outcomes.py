@@ -6,7 +6,7 @@ from typing import Any
 
 import pyqtgraph as pg
 from PySide6.QtCore import QTimer
-from PySide6.QtWidgets import QHeaderView, QWidget
+from PySide6.QtWidgets import QWidget
 
 from tomogui.batch.quality_plot import QUALITY_LABELS
 from tomogui.batch.series import Outcome
@@ -33,13 +33,8 @@ class OutcomeView(QWidget):
         self.outcomes: dict[int, Outcome] = {}
         self._measures = list(measures)
         self.plots: list[LinePlot] = []
-        self.choice = Choice()
-        self.choice.setAccessibleName("Measure to plot")
-        self.notes = Table("Failures and warnings", "None.")
-        self.notes.grid.setWordWrap(True)
-        self.notes.grid.verticalHeader().setSectionResizeMode(
-            QHeaderView.ResizeMode.ResizeToContents
-        )
+        self.choice = Choice(name="Measure to plot")
+        self.notes = Table("Failures and warnings", "None.", wraps=True)
         self._plot_row = row()
         layout = column(self._plot_row, self.notes)
         layout.setStretch(0, 3)
@@ -132,11 +127,8 @@ class OutcomeView(QWidget):
                 self._noun + " (red: failed)" * (len(plot.series) > 1), name.replace("_", " ")
             )
             plot.plot.getAxis("bottom").setTickSpacing(levels=[(_tick_step(outcomes), 0)])
-        if offered != [self.choice.itemData(index) for index in range(self.choice.count())]:
-            self.choice.clear()
-            for name in offered:
-                self.choice.addItem(QUALITY_LABELS[name], name)
-            self.choice.setCurrentIndex(self.choice.findData(last))
+        self.choice.offer({name: QUALITY_LABELS[name] for name in offered})
+        self.choice.setCurrentIndex(self.choice.findData(last))
         self.choice.setVisible(len(offered) > 1)
         doubted = [each for each in outcomes if each.findings][:_MOST_NOTES]
         rows = [(each.number, "failed", each.error) for each in outcomes if each.failure]

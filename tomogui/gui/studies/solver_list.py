@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from PySide6.QtCore import Signal
+from PySide6.QtCore import QSignalBlocker, Signal
 from PySide6.QtWidgets import QListWidget, QWidget
 
 from tomogui.gui.kit.form import SettingsForm
@@ -27,16 +27,14 @@ class SolverList(QWidget):
         self.form: SettingsForm[Any] | None = None
         self.list = QListWidget()
         self.list.setAccessibleName("Solvers")
-        self.add = Choice(SOLVERS)
-        self.add.setAccessibleName("Add a solver")
+        self.add = Choice(SOLVERS, "Add a solver")
         self.add.setPlaceholderText("Add a solver…")
         self.add.setCurrentIndex(-1)
         self.remove = button("Remove", self._remove)
         self.notice = Notice()
         self._options = column()
         self.fold = Fold("Options of the selected solver", holder(self._options))
-        tools = row(self.add, self.remove)
-        tools.setStretch(0, 1)
+        tools = row(self.add, self.remove, grow=[self.add])
         self.setLayout(column(self.list, tools, self.notice, self.fold, spacing=5))
         self.add.activated.connect(self._add)
         self.list.currentRowChanged.connect(self._show_options)
@@ -50,11 +48,10 @@ class SolverList(QWidget):
     def set_value(self, tables: Sequence[Mapping[str, Any]], selected: int = 0) -> None:
         """List these solvers, without firing `edited`."""
         self._tables = [dict(table) for table in tables]
-        self.list.blockSignals(True)
-        self.list.clear()
-        self.list.addItems([solver_label(table) for table in tables])
-        self.list.setCurrentRow(min(selected, len(tables) - 1))
-        self.list.blockSignals(False)
+        with QSignalBlocker(self.list):
+            self.list.clear()
+            self.list.addItems([solver_label(table) for table in tables])
+            self.list.setCurrentRow(min(selected, len(tables) - 1))
         rows = min(max(len(tables), _ROWS_ON_SHOW[0]), _ROWS_ON_SHOW[-1])
         self.list.setFixedHeight(rows * (self.fontMetrics().height() + _ROW_PADDING) + 8)
         self.remove.setEnabled(len(tables) > 1)
