@@ -12,7 +12,10 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Starting: [install.md, tutorial-first.md, tutorial-own-data.md, planning.md, process.md, window.md, troubleshooting.md]
-  - From images to flow: [calibration.md, experiment.md, solids.md, batches.md, tracking.md, tracks.md, velocity.md, pressure.md, analysis.md, pictures.md]
-  - Solvers: [auto.md, solvers.md, methods.md, published.md, synthetic.md, optical.md, performance.md]
-  - Reference: [python.md, reference.md, settings.md, results.md, formats.md, conventions.md, glossary.md, bibliography.md, architecture.md]
+  - Start: [install.md, window.md, planning.md]
+  - Tutorials: [tutorial-first.md, tutorial-own-data.md, tutorial-boundary-layer.md]
+  - Set up: [calibration.md, experiment.md, solids.md]
+  - Run: [process.md, auto.md, tracking.md, pressure.md, velocity.md, batches.md, troubleshooting.md]
+  - Look: [pictures.md, analysis.md, tracks.md, results.md]
+  - Tools: [solvers.md, synthetic.md, published.md, optical.md]
+  - Reference: [python.md, settings.md, formats.md, glossary.md, performance.md, bibliography.md, architecture.md]

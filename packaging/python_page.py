@@ -1,9 +1,9 @@
-"""Write docs/reference.md, and the table of calls in docs/python.md, from the docstrings."""
+"""Write the calls of docs/python.md from the docstrings."""
 
 import inspect
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,10 @@ sys.path.insert(0, str(ROOT))
 import tomogui  # noqa: E402
 
 PAGE = ROOT / "docs" / "python.md"
-REFERENCE = PAGE.with_name("reference.md")
 NOT_CALLED = ("Result", "TomoguiError", "TomoguiWarning")
 """Public names that users receive or catch."""
 
-# In the order of the work. A call that is not listed comes last, without a link.
+# In the order of the work. A call that is not listed comes last.
 _PAGES = {
     "experiment.md": ["load_experiment", "import_experiment"],
     "solids.md": ["coverage", "align"],
@@ -38,15 +37,19 @@ _PAGES = {
     "synthetic.md": ["synthesize", "study"],
     "optical.md": ["optical_medium", "optical_simulate", "optical_reconstruct", "OpticalData"],
 }
-_REFERENCE_HEAD = """\
-# Python reference
+_MARK = "<!-- packaging/python_page.py writes the rest. -->\n"
 
-Every public call, from its docstring. [Python](python.md) has an overview, and what the calls
-return. The examples import `numpy as np`. They assume a folder that holds a synthetic `scene`, its
-reconstructed `frames`, their velocity `fields`, and `tracks`.
-
-"""
-_HEAD = "| Call | Does | More |\n|---|---|---|\n"
+# Entries that say no more than the page's table of shared parameters, as `names: text`.
+_SHARED = re.compile(
+    r"[\w, ]+: $"
+    r"|[\w, *]*workers[\w, *]*: (As (in|for) `\w+`|Processes on this computer)\.$"
+    r"|scheduler: "
+    r"|overwrite: Replace (results|frames) "
+    r"|(frames|pairs): .A:B. for (frames|the fields) A to B"
+    r"|dt: Seconds between frames.* By default, the experiment's\.$"
+    r"|folder: (Fields, or what `tomogui run` wrote|Holds frame_000000.h5, ... with tracks)\.$"
+    r"|Report: A \w+ that fails"
+)
 
 
 def public_calls() -> dict[str, Callable[..., Any]]:
@@ -65,51 +68,44 @@ def signature(call: Callable[..., Any]) -> str:
 
 
 def page() -> str:
-    """Return the page with its table brought up to date."""
-    rows = (
-        f"| [`{name}`](reference.md#{name.lower()}) | {_summary(call)} | {_link(name)} |\n"
-        for name, call in public_calls().items()
-    )
-    table = _HEAD + "".join(rows)
-    text = PAGE.read_text(encoding="utf-8")
-    return re.sub(re.escape(_HEAD) + r"(\|.*\n)*", lambda _: table, text)
+    """Return the page with its calls brought up to date."""
+    parts = [PAGE.read_text(encoding="utf-8").partition(_MARK)[0] + _MARK.strip()]
+    for name, call in public_calls().items():
+        if (heading := _heading(name)) not in parts:
+            parts.append(heading)
+        parts += [f"### {name}", f"`{name}{signature(call)}`", *_as_markdown(call)]
+    return "\n\n".join(parts) + "\n"
 
 
-def reference() -> str:
-    """Return the page that has every call's signature and docstring."""
-    parts = (
-        f"## {name}\n\n```python\ntomogui.{name}{signature(call)}\n```\n\n{_as_markdown(call)}"
-        for name, call in public_calls().items()
-    )
-    return _REFERENCE_HEAD + "\n\n".join(parts) + "\n"
+def _as_markdown(call: Callable[..., Any]) -> list[str]:
+    """Turn a docstring in NumPy's style into its opening, and a list of what goes in and out."""
+    opening, *rest = re.split(r"\n\n(\w[\w ]*)\n-+\n", inspect.getdoc(call) or "")
+    sections = dict(zip(rest[::2], rest[1::2], strict=True))
+    lines = [
+        f"- {lead}`{names}`: {text}"
+        for title, lead in (("Parameters", ""), ("Returns", "Returns "))
+        for names, text in _entries(sections.get(title, ""))
+        if not _SHARED.match(f"{names}: {text}")
+    ]
+    return [opening, "\n".join(lines)] if lines else [opening]
 
 
-def _as_markdown(call: Callable[..., Any]) -> str:
-    """Turn a docstring in NumPy's style into paragraphs, lists and a block of code."""
-    opening, *sections = re.split(r"\n\n(\w[\w ]*)\n-+\n", inspect.getdoc(call) or "")
-    parts = [opening]
-    for title, body in zip(sections[::2], sections[1::2], strict=True):
-        if title == "Examples":
-            parts.append(f"```pycon\n{body}\n```")
-            continue
-        entries = (each.partition("\n") for each in re.split(r"\n(?=\S)", body))
-        lines = (f"- `{head}` {' '.join(text.split())}".rstrip() for head, _, text in entries)
-        parts.append(f"**{title}**\n\n" + "\n".join(lines))
-    return "\n\n".join(parts)
+def _entries(body: str) -> Iterator[tuple[str, str]]:
+    """Yield each entry's names and text. Of the types, only choices and shapes tell more."""
+    for entry in filter(None, re.split(r"\n(?=\S)", body)):
+        head, _, text = entry.partition("\n")
+        names, _, kind = head.partition(" : ")
+        detail = re.search(r"\{.*\}|\(.*\)", kind)
+        yield names, " ".join([*([f"{detail[0]}."] if detail else []), *text.split()])
 
 
-def _summary(call: Callable[..., Any]) -> str:
-    return (inspect.getdoc(call) or "").partition("\n")[0].replace("|", r"\|")
-
-
-def _link(name: str) -> str:
+def _heading(name: str) -> str:
     for file, names in _PAGES.items():
-        if name in names and (path := PAGE.with_name(file)).is_file():
-            title = path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
-            return f"[{title}]({file})"
-    return ""
+        if name in names:
+            title = PAGE.with_name(file).read_text(encoding="utf-8").partition("\n")[0]
+            return f"## [{title.lstrip('# ')}]({file})"
+    return "## Other calls"
 
 
 if __name__ == "__main__":
     PAGE.write_text(page(), encoding="utf-8", newline="")
-    REFERENCE.write_text(reference(), encoding="utf-8", newline="")

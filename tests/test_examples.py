@@ -99,6 +99,4 @@ def test_the_checks_notice_faults():
 def test_the_manual_has_the_signatures_of_the_code():
     text = PYTHON_PAGE["PAGE"].read_text(encoding="utf-8")
     assert text == PYTHON_PAGE["page"](), "Run python packaging/python_page.py."
-    reference = PYTHON_PAGE["REFERENCE"].read_text(encoding="utf-8")
-    assert reference == PYTHON_PAGE["reference"](), "Run python packaging/python_page.py."
-    assert "tomogui.optical_simulate(medium, *, out=None, **settings)" in reference
+    assert "optical_simulate(medium, *, out=None, **settings)" in text

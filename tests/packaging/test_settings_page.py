@@ -33,5 +33,10 @@ def test_every_table_of_settings_is_on_the_page():
 
 def test_a_row_gives_default_limits_and_unit():
     page = settings_page()
-    assert "| `voxel` | *required* | number > 0, in mm | Edge of a voxel." in page
-    assert "| `spot_sigma` | *unset* | [2 × number from 0.2 to 4], in px |" in page
+    assert "| `voxel` | *required*; >0 mm | Edge of a voxel." in page
+    assert "| `spot_sigma` | [2 × 0.2–4] px |" in page
+    assert "| `window` | **`11`**; integer 3–1001 frames |" in page
+
+
+def test_a_shared_setting_is_explained_once():
+    assert settings_page().count("Use only this range of x.") == 1

@@ -18,7 +18,7 @@ from tomogui.projection.pruning import fewest_views
 DISAGREEMENT = FindingKind(
     "disagreement",
     "The cameras disagree by {pixels:.1f} px, and particles may be lost above {tolerable} px. "
-    "{first}Correct them with `tomogui refine-calibration`, or the window's Refine step.",
+    "{first}Correct them with `tomogui refine-calibration`, or let Process do so.",
 )
 BLANK_IMAGE = FindingKind(
     "blank_image",
