@@ -16,8 +16,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("TOMOGUI_SHARED", ROOT.parent / "shared"))
-RELEASE = "3726512954ea13752401311fe3a587548ff5a0d1"
-"""The commit of release 0.1."""
 
 
 class UnavailableError(Exception):
@@ -95,7 +93,7 @@ def announce_scenes() -> None:
         )
 
 
-def released_tree(work: Path, commit: str = RELEASE) -> Path:
+def released_tree(work: Path, commit: str) -> Path:
     """Return a folder with the source of a release, from this repository's history."""
     folder = work / f"release_{commit[:7]}"
     if not folder.exists():

@@ -59,8 +59,8 @@ _PREFACE = """\
 # Settings
 
 Under **Values** stand the default, in bold, and the limits. A setting without a default is measured
-or chosen from the data, or not used. `python packaging/settings_page.py` writes this page from
-the declarations that make the window's forms and check the files.
+or chosen from the data, or not used. A command's option of the same name is that setting, as
+`--pitch-y` is `pitch_y`. `python packaging/settings_page.py` writes this page.
 """
 
 # A heading, the sentence under it, and the settings that it lists.
@@ -101,8 +101,7 @@ SECTIONS: list[tuple[str, str, Kind | Family]] = [
     ("### The view", "", Shot),
     (
         "## Synthetic scenes",
-        "The keys of `scene.toml`. Each is also an option of `tomogui synthesize` and "
-        "`tomogui study`: `spot_sigma` is `--spot-sigma`.",
+        "The keys of `scene.toml`, and options of `tomogui synthesize` and `tomogui study`.",
         SceneSettings,
     ),
     ("### Scene `[volume]`", "", Box),

@@ -83,22 +83,15 @@ def unknown_words(arguments):
     return [flag for flag in flags if flag not in {*known, "--help"}]
 
 
-@each(PAGES)
-def test_links_lead_to_files_and_headings(page):
-    assert broken_links(page) == []
-
-
-@each(PAGES)
-def test_commands_and_their_options_exist(page):
+def commands_in(page):
+    """What each line of the page's blocks hands to `tomogui`."""
     blocks = "".join(part.content for part in tokens(page) if part.type in ("fence", "code_block"))
-    for line in re.findall(r"^tomogui ([a-z-]+(?: .*)?)$", blocks.replace("\\\n", " "), re.M):
-        assert unknown_words(line.split("#")[0].split()) == [], line
+    lines = re.findall(r"^tomogui ([a-z-]+(?: .*)?)$", blocks.replace("\\\n", " "), re.M)
+    return [line.split("#")[0].split() for line in lines]
 
 
-@each(LESSONS)
-def test_lessons_run_in_an_empty_folder(page, command, tmp_path, monkeypatch):
-    """Blocks marked `sh` or `python` run in order. Those that need a user's files are `text`."""
-    monkeypatch.chdir(tmp_path)
+def run_lesson(page, command):
+    """Run the blocks marked `sh` or `python`, and count them. Others need a user's files."""
     names, ran = {}, 0
     for block in (part for part in tokens(page) if part.type == "fence"):
         if block.info == "python":
@@ -112,7 +105,31 @@ def test_lessons_run_in_an_empty_folder(page, command, tmp_path, monkeypatch):
                 ran += 1
             for script in (word for word in words if word.startswith("packaging/")):
                 assert (ROOT / script).is_file()
-    if not ran:
+    return ran
+
+
+@each(PAGES)
+def test_links_lead_to_files_and_headings(page):
+    assert broken_links(page) == []
+
+
+@each(PAGES)
+def test_commands_and_their_options_exist(page):
+    for words in commands_in(page):
+        assert unknown_words(words) == [], words
+
+
+def test_the_index_and_the_site_list_every_page_in_one_order():
+    listed = re.findall(r"[\w-]+\.md", (ROOT / "docs" / "index.md").read_text(encoding="utf-8"))
+    site = re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert site == ["index.md", *listed]
+    assert sorted(site) == sorted(page.name for page in (ROOT / "docs").glob("*.md"))
+
+
+@each(LESSONS)
+def test_lessons_run_in_an_empty_folder(page, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if not run_lesson(page, command):
         pytest.skip(f"{page.name} has no command that runs without the window")
 
 

@@ -1,7 +1,8 @@
-"""A program written against a release keeps working.
+"""A program that follows the released manual keeps working.
 
-stored/interface.txt lists what is promised: a line for each call, command or table of settings.
-Words are added to it, and never removed. `1:frame=0` is a second parameter with its default.
+stored/interface.txt lists what the manual documents: a line for each call, command or table of
+settings. `1:frame=0` is a second parameter with its default. A word is removed only where users
+gain, and with its upgrade step in the changelog.
 """
 
 import inspect
@@ -14,8 +15,11 @@ import pytest
 import typer
 
 import tomogui
+from tomogui.cameras.editing import Adjustment, PinholeNumbers
 from tomogui.cli.app import build_app
 from tomogui.core.grid import Grid
+from tomogui.experiment.campaign import RecordingSettings
+from tomogui.experiment.process_settings import ProcessSettings
 from tomogui.experiment.settings import CameraSettings, ExperimentSettings, SolidSettings
 from tomogui.images.settings import ImageSettings
 from tomogui.optical.settings import OPTICAL_SOLVERS, OpticalSimulation
@@ -23,6 +27,10 @@ from tomogui.projection.settings import ModelSettings
 from tomogui.solvers.table import SOLVERS
 from tomogui.synthetic.settings import scene_fields
 from tomogui.velocity.settings import AssimilationSettings, VelocitySettings
+from tomogui.workflows.analysis.figures import FigureSettings
+from tomogui.workflows.analysis.settings import LagrangianSettings, ProbeSettings, ProfileSettings
+from tomogui.workflows.pictures.picture import Shot
+from tomogui.workflows.pictures.settings import PictureSettings
 from tomogui.workflows.studies.settings import StudySettings
 
 TESTS = Path(__file__).parent
@@ -79,6 +87,16 @@ def surface():
         "solid": SolidSettings,
         "velocity": VelocitySettings,
         "assimilation": AssimilationSettings,
+        "process": ProcessSettings,
+        "recording": RecordingSettings,
+        "camera edit": Adjustment,
+        "pinhole edit": PinholeNumbers,
+        "profile": ProfileSettings,
+        "probe": ProbeSettings,
+        "lagrangian": LagrangianSettings,
+        "figure": FigureSettings,
+        "picture": PictureSettings,
+        "view": Shot,
         "study": StudySettings,
         "optical simulation": OpticalSimulation,
         **{f"solver {name}": kind for name, kind in SOLVERS.items()},
@@ -89,7 +107,7 @@ def surface():
 
 
 def promised():
-    """A later line of the same name adds to an earlier one, so that no line ever changes."""
+    """A later line of the same name adds to an earlier one."""
     words = {}
     for line in (TESTS / "stored" / "interface.txt").read_text(encoding="utf-8").splitlines():
         name, _, rest = line.partition(" |")
@@ -110,7 +128,18 @@ def test_nothing_that_was_promised_is_gone():
 
 
 def test_nothing_becomes_public_unnoticed():
-    assert beyond(surface(), promised()) == {}, "Add it to tests/stored/interface.txt, for ever."
+    assert beyond(surface(), promised()) == {}, "Document it, and add it to stored/interface.txt."
+
+
+def test_all_that_is_promised_is_in_the_manual():
+    """A flag counts if its setting does: `--no-fit-box` is `fit_box`."""
+    text = "".join(page.read_text(encoding="utf-8") for page in MANUAL.parent.glob("*.md"))
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.S))
+    known = {*re.findall(r"[\w-]+", code), "argument", "**"}
+    for name, words in promised().items():
+        for word in (re.sub(r"^\d+:|=.*", "", each) for each in words):
+            keys = {re.sub(lead, "", word).replace("-", "_") for lead in ("^--", "^--no-")}
+            assert known & {word, *keys}, f"{name}: {word}"
 
 
 def test_the_comparison_notices_a_lost_name_and_a_moved_parameter():
