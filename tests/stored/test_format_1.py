@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote open, whole, for ever. Never write them anew: add a folder."""
+"""Files of format 1 open, whole, for ever. Never write them anew: add a folder."""
 
 import json
 import shutil
@@ -68,7 +68,9 @@ def contents(name):
 
     with h5py.File(STORED / name) as file:
         attributes = {
-            key: json.loads(value) if isinstance(value, str) and value[:1] in "[{" else value
+            key: json.loads(value)
+            if isinstance(value, str) and value.startswith(("[", "{"))
+            else value
             for key, value in file.attrs.items()
             if key not in ("format", "kind", "version", "origin")
         }
