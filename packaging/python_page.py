@@ -37,6 +37,25 @@ _PAGES = {
     "synthetic.md": ["synthesize", "study"],
     "optical.md": ["optical_medium", "optical_simulate", "optical_reconstruct", "OpticalData"],
 }
+# The section of docs/settings.md that explains a call's keywords.
+_SETTINGS = {
+    "calibrate": "calibration",
+    "edit_camera": "editing-a-camera",
+    "import_tracks": "importing-tracks",
+    "smooth": "smoothing-them-again",
+    "align": "aligning-the-axes",
+    "measure_velocity": "velocity",
+    "velocity_batch": "velocity",
+    "assimilate": "assimilation",
+    "process": "process",
+    "profile": "profiles",
+    "probe": "probes",
+    "lagrangian": "along-tracks",
+    "save_figure": "figures",
+    "save_picture": "pictures",
+    "synthesize": "synthetic-scenes",
+    "optical_simulate": "optical-tomography",
+}
 _MARK = "<!-- packaging/python_page.py writes the rest. -->\n"
 
 # Entries that say no more than the page's table of shared parameters, as `names: text`.
@@ -44,10 +63,13 @@ _SHARED = re.compile(
     r"[\w, ]+: $"
     r"|[\w, *]*workers[\w, *]*: (As (in|for) `\w+`|Processes on this computer)\.$"
     r"|scheduler: "
+    r"|frame: Counted from 0\.$"
+    r"|(solver|iterations): Replaces the "
     r"|overwrite: Replace (results|frames) "
     r"|(frames|pairs): .A:B. for (frames|the fields) A to B"
     r"|dt: Seconds between frames.* By default, the experiment's\.$"
-    r"|folder: (Fields, or what `tomogui run` wrote|Holds frame_000000.h5, ... with tracks)\.$"
+    r"|folder: ((Fields|Tracked frames)[\w, ]* what `tomogui run` wrote\.$|Holds )"
+    r"|Path: The file that was written"
     r"|Report: A \w+ that fails"
 )
 
@@ -73,21 +95,32 @@ def page() -> str:
     for name, call in public_calls().items():
         if (heading := _heading(name)) not in parts:
             parts.append(heading)
-        parts += [f"### {name}", f"`{name}{signature(call)}`", *_as_markdown(call)]
+        parts += [f"### {name}", f"`{name}{signature(call)}`", *_as_markdown(name, call)]
     return "\n\n".join(parts) + "\n"
 
 
-def _as_markdown(call: Callable[..., Any]) -> list[str]:
+def _as_markdown(name: str, call: Callable[..., Any]) -> list[str]:
     """Turn a docstring in NumPy's style into its opening, and a list of what goes in and out."""
     opening, *rest = re.split(r"\n\n(\w[\w ]*)\n-+\n", inspect.getdoc(call) or "")
     sections = dict(zip(rest[::2], rest[1::2], strict=True))
+    keys = _keys(_SETTINGS[name]) if name in _SETTINGS else set()
     lines = [
         f"- {lead}`{names}`: {text}"
         for title, lead in (("Parameters", ""), ("Returns", "Returns "))
         for names, text in _entries(sections.get(title, ""))
-        if not _SHARED.match(f"{names}: {text}")
+        if names not in keys and not _SHARED.match(f"{names}: {text}")
     ]
+    if keys:
+        opening += f" [Its settings](settings.md#{_SETTINGS[name]}) are keywords."
     return [opening, "\n".join(lines)] if lines else [opening]
+
+
+def _keys(anchor: str) -> set[str]:
+    """Return the parameters that a section of the settings explains."""
+    sections = re.split(r"^#+ (.*)", PAGE.with_name("settings.md").read_text("utf-8"), flags=re.M)
+    anchors = [re.sub(r"[^\w ]", "", title.lower()).replace(" ", "-") for title in sections[1::2]]
+    table = sections[2 + 2 * anchors.index(anchor)]
+    return {"**settings", "**changes", *re.findall(r"^\| `(\w+)`", table, re.M)} - {"out"}
 
 
 def _entries(body: str) -> Iterator[tuple[str, str]]:

@@ -200,7 +200,9 @@ def _who(names: list[str], family: Family) -> str:
 
 def _table(first_columns: list[str], rows: Iterable[Row]) -> str:
     header = (*first_columns, "Values", "Meaning")
-    lines = ["| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in (header, *rows)]
+    lines = [
+        "| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in (header, *rows)
+    ]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 

@@ -134,7 +134,7 @@ def test_nothing_becomes_public_unnoticed():
 def test_all_that_is_promised_is_in_the_manual():
     """A flag counts if its setting does: `--no-fit-box` is `fit_box`."""
     text = "".join(page.read_text(encoding="utf-8") for page in MANUAL.parent.glob("*.md"))
-    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.S))
+    code = " ".join(inside for _, inside in re.findall(r"(`+)(.+?)\1", text, re.S))
     known = {*re.findall(r"[\w-]+", code), "argument", "**"}
     for name, words in promised().items():
         for word in (re.sub(r"^\d+:|=.*", "", each) for each in words):
