@@ -49,9 +49,9 @@ def noisy(points, seed, sigma=0.03):
 class _GivenParticles:
     """Stands for the fit: whatever is predicted, it finds a frame's given particles."""
 
-    is_crowded, streaks, corners = False, Streaks(4), CORNERS
+    is_crowded, has_lags, streaks, corners = False, False, Streaks(4), CORNERS
 
-    def measure(self, views, expected):
+    def measure(self, frame, views, expected=None):
         yield from ()
         found = views[0]
         return found, np.full(len(found), -1), FrameQuality(0.0, np.zeros((4, 2)), True)

@@ -40,13 +40,13 @@ def test_the_backward_pass_completes_the_first_frame(dense, whole, tmp_path, mon
 def test_a_track_s_brightness_in_each_camera_guides_the_fit(dense, tmp_path, monkeypatch):
     measure, responses = Corrector.measure, []
 
-    def comparing(meter, views, prediction):
+    def comparing(meter, frame, views, prediction=None):
         if prediction and np.median(prediction.lengths) > 2 and not responses:
             for own in (prediction, replace(prediction, log_gains=0 * prediction.log_gains)):
-                found, rows, _ = yield from measure(copy(meter), views, own)
+                found, rows, _ = yield from measure(copy(meter), frame, views, own)
                 found, expected = found[rows >= 0], prediction.log_gains[rows[rows >= 0]]
                 responses.append(np.median(np.abs(found.log_gains - expected)))
-        return (yield from measure(meter, views, prediction))
+        return (yield from measure(meter, frame, views, prediction))
 
     monkeypatch.setattr(Corrector, "measure", comparing)
     track(dense, tmp_path, frames="0:4")

@@ -38,10 +38,11 @@ def find_images(
         return np.zeros((cameras, 2)), None
     chosen = chosen[:: len(chosen) // _PROBES + 1]
     positions = expected.starts[chosen]
-    pixels = fit.imaging.lattice.project(positions).swapaxes(0, 1)
-    rows, velocities = fit.image_motion(pixels[..., ROW] + BORDER, expected.velocities[chosen])
-    pixels = pixels + fit.lags.offsets(rows, velocities)
-    offsets, matches = map(np.array, zip(*map(match, [fit] * cameras, range(cameras), pixels)))
+    in_step = fit.imaging.lattice.project(positions).swapaxes(0, 1)
+    rows, velocities = fit.image_motion(in_step[..., ROW] + BORDER, expected.velocities[chosen])
+    pixels = in_step + fit.lags.offsets(rows, velocities)
+    matched = [match(fit, camera, own) for camera, own in enumerate(pixels)]
+    offsets, matches = (np.array(column) for column in zip(*matched, strict=True))
     shares = matches / (1 if before is None else before + 1e-9)
     if before is not None and np.median(shares) < _MISLED:
         return None
@@ -63,7 +64,8 @@ def _recover(
     trials = [(0.0, turn) for turn in np.arange(-(_TURN // step), _TURN // step + 1) * step]
     trials += [(delay, 0.0) for delay in _DELAYS]
     found = [match(fit, camera, pixels + a * velocities + b * arms, _KNOCK) for a, b in trials]
-    best = max(range(len(found)), key=lambda index: found[index][1])
+    # In a uniform flow a delay is only a shift, which is the simpler cause.
+    best = max(range(len(found)), key=lambda n: found[n][1] * (0.9 if any(trials[n]) else 1))
     if not _POOR * found[best][1] > light:
         return None
     (delay, turn), disparity = trials[best], fit.optics.disparity.copy()

@@ -115,8 +115,8 @@ class ParticleFit:
         return information
 
     def image_motion(self, rows: Array, velocities: Array) -> tuple[Array, Array]:
-        """Return spots' bordered rows and their particles' velocities, as `Lags.offsets` takes them."""
-        heights = np.array(self.images.shapes)[:, :1]
+        """Return spots' bordered rows and particles' velocities as `Lags.offsets` takes them."""
+        heights: Array = np.array(self.images.shapes)[:, :1]
         return (rows - BORDER) / heights - 0.5, velocities @ self.imaging.jacobians.mT
 
     def well_seen(self) -> Flags:

@@ -16,7 +16,7 @@ from tomogui.particles import learning
 from tomogui.particles.finding_images import find_images
 from tomogui.particles.lags import Lags, improved_lags
 from tomogui.particles.measured import ExpectedParticles
-from tomogui.particles.motion import SPARSITY_FACTOR, VELOCITY
+from tomogui.particles.motion import VELOCITY
 from tomogui.particles.moved_camera import Movement, hold_still
 from tomogui.particles.planner import Pass, next_level
 from tomogui.particles.rendering import ROW
@@ -143,8 +143,8 @@ class FollowingSchedule(Schedule):
     def _follow_images(self, samples: learning.SampledParticles) -> None:
         fit, jacobians = self.fit, self.fit.imaging.jacobians
         lags, smooth = fit.lags, 0 * fit.optics.disparity
-        if self._matches is not None and len(fit.rows.priors) and len(jacobians) > 2:
-            is_tracked = fit.rows.priors[samples.chosen, SPARSITY_FACTOR] < 1
+        if self._matches is not None and len(jacobians) > 2:
+            is_tracked = fit.rows.is_tracked[samples.chosen]
             own = np.flatnonzero(is_tracked & (samples.weights > 0).all(axis=0))
             if len(own) >= TUNING.fewest_samples * fields.TERMS:
                 own = own[:: len(own) // (TUNING.samples // 3) + 1]

@@ -13,6 +13,7 @@ from tomogui.core.arrays import Array, Doubles
 from tomogui.particles.tuning import TUNING
 
 _SIGNIFICANCE = 6.0  # standard deviations
+_LEAST_SHIFT = 0.02  # pixels
 
 
 class Lags(NamedTuple):
@@ -60,11 +61,11 @@ def improved_lags(
     contrasts[:-1, reference] -= 1
     values = contrasts @ values
     errors = (asked - change @ causes).std() * np.sqrt(np.diag(contrasts @ inverse @ contrasts.T))
+    # The noise of the velocities alone can pass for a delay that moves the spots by very little.
+    spreads = np.r_[causes[:-1].std(axis=1) + 1e-9, np.inf]
+    least = np.maximum(_SIGNIFICANCE * errors, _LEAST_SHIFT / spreads).clip(TUNING.least_lag)
     was_known = np.r_[lags.delays, lags.readout] != 0
-    least = np.where(
-        was_known, TUNING.least_lag / 2, np.maximum(TUNING.least_lag, _SIGNIFICANCE * errors)
-    )
-    values *= np.abs(values) > least
+    values = np.where(np.abs(values) > np.where(was_known, TUNING.least_lag / 2, least), values, 0)
     improved = Lags(values[:-1], float(values[-1]))
     moves = improved.offsets(rows, velocities) - lags.offsets(rows, velocities)
     return improved, (projector @ moves).transpose(2, 1, 0)

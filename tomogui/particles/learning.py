@@ -59,7 +59,7 @@ class SampledParticles(NamedTuple):
         uu, uv, vv = np.moveaxis(self.covariances, 2, 0)
         right, down = self.moments[..., BY_COLUMN], self.moments[..., BY_ROW]
         shifts = np.array([uu * right + uv * down, uv * right + vv * down])
-        return np.clip(shifts / (self.coverage * np.maximum(self.shares, 0.5)), -1, 1)
+        return np.asarray(shifts / (self.coverage * np.maximum(self.shares, 0.5))).clip(-1, 1)
 
     @property
     def log_gains(self) -> Array:
@@ -186,8 +186,11 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
     # The few that are very bright are often large too, and must not rule the mean.
     caps = np.minimum(np.median(light) / light, 1)
     if mirror := fit.optics.drawn_mirror:  # Its images lie further out of focus than any particle.
-        both = zip((spots, seen), fit.reflections(), strict=True)
-        spots, seen = (np.concatenate([own, other[:, chosen]], axis=1) for own, other in both)
+        mirrored, is_shown = fit.reflections()
+        spots, seen = (
+            np.hstack([spots, mirrored[:, chosen]]),
+            np.hstack([seen, is_shown[:, chosen]]),
+        )
         reflected = mirror.reflected(positions, fit.optics.grid).astype(np.float32)
         positions, caps = np.r_[positions, reflected], np.r_[caps, caps]
     step = min(typical_purity(fit) / TUNING.usual_purity, 1)

@@ -29,7 +29,7 @@ def find_mirror(points: Doubles, light: Array, voxel: float) -> tuple[Plane, flo
         return None
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     one = np.repeat(np.arange(len(points)), _NEIGHBOURS)
-    other = tree.query(points, list(range(2, _NEIGHBOURS + 2)))[1].ravel()
+    other = np.ravel(tree.query(points, list(range(2, _NEIGHBOURS + 2)))[1])
     steps = points[one] - points[other]
     lengths = np.linalg.norm(steps, axis=1)
     # An image is fainter than its particle.
@@ -39,14 +39,14 @@ def find_mirror(points: Doubles, light: Array, voxel: float) -> tuple[Plane, flo
     directions = steps[pairs] / lengths[pairs, None]
     trials = directions[:: len(pairs) // TUNING.samples + 1]
     alike = KDTree(directions, balanced_tree=False)
-    commonest = trials[alike.query_ball_point(trials, _ALIKE, return_length=True).argmax()]
+    commonest = trials[np.argmax(alike.query_ball_point(trials, _ALIKE, return_length=True))]
     pairs = pairs[alike.query_ball_point(commonest, _ALIKE)]
     wall = _between(points[one[pairs]], points[other[pairs]], voxel)
 
     def matches(plane: Plane, reach: float) -> tuple[Array, Array]:
         real = np.flatnonzero(plane.height(points) > _APART / 2 * voxel)
         gaps, images = tree.query(plane.mirrored(points[real]), distance_upper_bound=reach * voxel)
-        return real[gaps < np.inf], images[gaps < np.inf]
+        return real[gaps < np.inf], np.asarray(images)[gaps < np.inf]
 
     for reach in (2, 1, 1):
         real, images = matches(wall, reach)

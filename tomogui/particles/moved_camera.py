@@ -64,8 +64,8 @@ def _changes(fit: ParticleFit, before: Doubles) -> Doubles:
 
 
 def _common_move(fit: ParticleFit, before: Doubles, cameras: list[int]) -> tuple[float, Doubles]:
-    """Return the pixels by which cameras disagree, and the move of the particles that they share."""
+    """Return the pixels by which cameras disagree, and the move of particles that they share."""
     slopes = fit.imaging.jacobians[cameras].reshape(-1, 3)
     changes = np.concatenate(_changes(fit, before)[cameras])
     move = np.linalg.lstsq(slopes, changes)[0]
-    return float(np.linalg.norm(changes - slopes @ move)), move
+    return float(np.linalg.norm(changes - slopes @ move)), np.asarray(move, float)

@@ -16,6 +16,7 @@ from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.measured import MeasuredParticles
 from tomogui.particles.motion import LOG_GAIN, SIZE
+from tomogui.particles.peaks import typical_value
 from tomogui.particles.rendering import (
     BY_COLUMN,
     BY_LIGHT,
@@ -30,6 +31,7 @@ _RIDGE = 1.0
 _MOST_FITTED = 8000
 _PARTICLES_PER_CELL = 12
 _LARGEST_ERROR = 5.0  # voxels
+_DARK = 0.15  # of a particle's light. Its scattering differs by less between cameras.
 
 
 class Evidence(NamedTuple):
@@ -86,6 +88,14 @@ def measured_particles(fit: ParticleFit, evidence: Evidence) -> MeasuredParticle
         _support(evidence),
         rows.is_decoy,
     )
+
+
+def shades(fit: ParticleFit, evidence: Evidence) -> Floats:
+    """Return (N, 4) for the box's bright tracks: the place, and 1 if a camera shows none of it."""
+    rows = np.flatnonzero(fit.in_box() & ~fit.rows.is_decoy & fit.rows.is_tracked)
+    rows = rows[fit.rows.light[rows] > typical_value(fit.rows.light[rows]) / 2]
+    shown = np.where(evidence.seen, evidence.shown, np.inf)[:, rows]
+    return np.asarray(np.c_[fit.rows.positions[rows], shown.min(axis=0) < _DARK], np.float32)
 
 
 def _support(evidence: Evidence) -> Floats:

@@ -69,6 +69,8 @@ def learn_optics(
     disparity = optics.disparity.copy()
     disparity[:, : fields.AFFINE_TERMS] = np.mean(shifts, axis=0)
     shakes = bool(np.ptp(shifts, axis=0)[:, 0].max() > TUNING.shake)
+    if shakes:  # No camera is more to blame than another.
+        disparity = learning.without_move(disparity, optics.grid.jacobians(cameras))
     return replace(optics, disparity=disparity, shakes=shakes)
 
 

@@ -79,6 +79,13 @@ class ParticleRows:
         """Which particles are decoys."""
         return self.values[:, DECOY] > 0
 
+    @property
+    def is_tracked(self) -> Flags:
+        """Which particles a mature track has predicted."""
+        if not len(self.priors):
+            return np.zeros(len(self), bool)
+        return self.priors[:, motion.SPARSITY_FACTOR] < 1
+
     def separate_positions(self) -> Floats:
         """Return the positions, with the decoys' far from all others."""
         return np.asarray(self.positions + self.values[:, DECOY, None] * DECOYS_APART)
@@ -115,9 +122,7 @@ class ParticleRows:
 
     def merged(self, radius: float) -> "ParticleRows":
         """Join particles within `radius` of a brighter one. A track takes in those without one."""
-        is_tracked, places = np.zeros(len(self), bool), self.separate_positions()
-        if len(self.priors):
-            is_tracked = self.priors[:, motion.SPARSITY_FACTOR] < 1
+        is_tracked, places = self.is_tracked, self.separate_positions()
         rank = self.light * np.where(is_tracked, 1e3, 1).astype(np.float32)
         parents = brightest_neighbours(places, rank, radius)
         # Two tracks that come close are still two particles, until they cannot be told apart.

@@ -1,7 +1,7 @@
 """What the bodies hide from each camera, as kernels take it. A hidden view says nothing."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from tomogui.images.view import View
 from tomogui.particles.residuals import BORDER
 
 _LEEWAY = 1.5  # voxels, so that a body does not hide the particles that touch its lit side
+
+Index = int | np.unsignedinteger[Any]
 
 
 class Shadows(NamedTuple):
@@ -39,7 +41,12 @@ class Shadows(NamedTuple):
 
 @inline
 def is_hidden(
-    depths: Floats, slopes: Floats, camera: int, point: tuple[float, float, float], j: int, i: int
+    depths: Floats,
+    slopes: Floats,
+    camera: Index,
+    point: tuple[float, float, float],
+    j: Index,
+    i: Index,
 ) -> bool:
     """Tell whether a body hides a point, whose image is at row `j` and column `i`."""
     depth = slopes[camera, 0] * point[0] + slopes[camera, 1] * point[1]

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Doubles
+from tomogui.core.arrays import Array
 from tomogui.tracking.detections import Detections
 from tomogui.tracking.surroundings import local_flow, nearest
 from tomogui.tracking.tuning import TUNING
 
 _TOLERANCE = 0.1  # of an interval: how well a step is measured against its neighbours
+_CLEARLY = 0.6  # of the gaps that another explanation leaves
 _SLOWEST = 0.3  # voxels in an interval, below which the noise hides the time
 
 
@@ -43,10 +44,14 @@ def true_intervals(
     starts = np.clip(np.arange(len(steps)) - 2, 0, max(len(steps) - 5, 0))
     usual = np.array([np.median(speeds[start : start + 5]) for start in starts]) + 1e-9
     changes = np.sort(np.abs(np.diff(speeds)) / usual[1:])
-    unsteadiness = float(changes[(len(changes) - 1) // 2])
+    unsteadiness = max(
+        changes[(len(changes) - 1) // 2], np.abs(np.diff(usual)).mean() / usual.mean()
+    )
     tolerance = _TOLERANCE + 4 * unsteadiness
     is_steady = (abs(speeds / usual - 1) < tolerance) & (counts > 0.6 * np.median(counts))
     steady = np.flatnonzero(is_steady & (counts >= TUNING.neighbours))
+    if 2 * len(steady) <= len(steps):
+        return {}
     intervals = {}
     for index in np.flatnonzero(~is_steady & (usual > _SLOWEST)):
         step, near = steps[index], steady[abs(steady - index) < TUNING.history]
@@ -104,18 +109,23 @@ def _interval_by(guide: _Step, step: _Step, found: dict[int, Detections]) -> flo
     fast = np.argsort(-speeds)[: TUNING.probes // 2]  # Beside a jet, most of the fluid is still.
     probes, velocities = probes[fast], velocities[fast]
 
-    def gaps(intervals: Array) -> Doubles:
-        ends = probes + np.multiply.outer(intervals, velocities)
+    def gaps(moves: Array) -> tuple[Array, Array]:
+        """Return the gaps that `[trial, probe, axis]` moves leave, and their median lengths."""
+        ends = probes + moves
         partners = nearest(after.positions, ends.reshape(-1, 3), 1)[1].reshape(ends.shape[:-1])
-        return np.asarray(after.positions[partners] - ends)
+        left = after.positions[partners] - ends
+        return left, np.median(np.linalg.norm(left, axis=2), axis=1)
 
-    # The last trial is the interval as given. The others lie about a voxel apart.
     count = int(np.clip(TUNING.longest_step * np.median(speeds[fast]), 40, 200))
-    trials = np.r_[np.linspace(0, TUNING.longest_step, count), step.interval]
-    left = gaps(trials)
-    misses = np.median(np.linalg.norm(left, axis=2), axis=1)
-    best = int(misses.argmin())
-    if misses[best] > 0.6 * misses[-1]:
-        return step.interval
-    along = (left[best] * velocities).sum(axis=1) / (np.square(velocities).sum(axis=1) + 1e-9)
-    return float(trials[best] + np.median(along))
+    trials = np.linspace(0, TUNING.longest_step, count)  # about a voxel apart
+    left, misses = gaps(np.multiply.outer(trials, velocities))
+    along = (left[misses.argmin()] * velocities).sum(axis=1) / (speeds[fast] ** 2 + 1e-9)
+    interval = float(trials[misses.argmin()] + np.median(along))
+    # The other explanations: nothing happened, or a pulse pushed all particles alike.
+    plain = step.interval * velocities
+    pushed = plain + (interval - step.interval) * velocities.mean(axis=0)
+    by_time, by_nothing, by_pulse = gaps(np.array([interval * velocities, plain, pushed]))[1]
+    # In a uniform flow the two are the same, and only whole intervals speak for the clock.
+    is_whole = abs(interval - round(interval)) < _TOLERANCE * max(interval, 1)
+    leeway = 1.2 * max(interval, 1) if is_whole else _CLEARLY
+    return interval if by_time < min(_CLEARLY * by_nothing, leeway * by_pulse) else step.interval

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.cameras.base import Camera
-from tomogui.core.arrays import Array, Doubles
+from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jobs import Job
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spot_learning import SpotLearner
@@ -15,7 +15,7 @@ from tomogui.images.view import View
 from tomogui.particles.following import CameraState, FollowingSchedule
 from tomogui.particles.imaging import Imaging
 from tomogui.particles.measured import ExpectedParticles, MeasuredParticles
-from tomogui.particles.quality import measured_particles, weigh_evidence
+from tomogui.particles.quality import measured_particles, shades, weigh_evidence
 from tomogui.particles.recording import learnt_optics
 from tomogui.particles.tuning import TUNING as SEARCH
 from tomogui.particles.verdict import unexplained_share
@@ -35,6 +35,7 @@ class FrameQuality(NamedTuple):
     has_body: bool = False
     cameras: CameraState | None = None
     """Known if no camera was blank."""
+    shades: Floats = np.zeros((0, 4), np.float32)
 
 
 class Corrector:
@@ -118,7 +119,9 @@ class Corrector:
         if fit.lags or schedule.movement.camera is not None:  # That is no shaking.
             shifts[:] = np.nan
         has_body = self._purity > SEARCH.crowded_purity and shows_body(views.values())
-        quality = FrameQuality(unexplained_share(fit), shifts, bool(expected), has_body, state)
+        quality = FrameQuality(
+            unexplained_share(fit), shifts, bool(expected), has_body, state, shades(fit, evidence)
+        )
         return replace(found, log_gains=log_gains), fit.rows.labels, quality
 
     def free_images(self) -> None:

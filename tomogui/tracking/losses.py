@@ -18,8 +18,6 @@ class Losses(NamedTuple):
     place: Doubles | None
     """The low and the high corner, in voxels, of where the loss gathers."""
     share_there: float
-    shaded: Doubles | None = None
-    """Likewise where bright particles are dark in some camera, as behind a body."""
 
 
 def measure_losses(
@@ -29,7 +27,7 @@ def measure_losses(
     corners: Doubles,
 ) -> Losses:
     """Return the losses in the box between `corners`. `judged` is `fitting.doubts`' result."""
-    shares, samples, bright = {}, [], []
+    shares, samples = {}, []
     for frame, every in found.items():
         own = every[every.between(corners) & ~every.is_decoy]
         doubt = judged[1][np.searchsorted(judged[0], own.tracks)]
@@ -37,18 +35,18 @@ def measure_losses(
         shares[frame] = missed_share(own.light, lost, unexplained[frame])
         if len(own):
             samples.append(np.c_[own.positions, lost, light_weights(own.light, lost)])
-            own = own[(lost < 1) & (own.light >= np.median(own.light))]
-            dimming = np.median(own.log_gains, axis=1) - own.log_gains.min(axis=1)
-            bright.append(np.c_[own.positions, dimming > TUNING.shade, np.ones(len(own))])
-    return Losses(
-        shares, *_gathering(samples), _gathering([own for own in bright if len(own)], 1)[0]
-    )
+    return Losses(shares, *_gathering(samples))
+
+
+def shaded_place(shades: list[Array]) -> Doubles | None:
+    """Return the corners of where particles are hidden, from each frame's `quality.shades`."""
+    return _gathering([np.c_[own, np.ones(len(own))] for own in shades if len(own)], 1)[0]
 
 
 def _gathering(samples: list[Doubles], contrast: float = 2) -> tuple[Doubles | None, float]:
     """Return the box in which far more is lost than elsewhere, and the share lost in it.
 
-    The box must lose `contrast` times the share of the whole.
+    The box must lose over `contrast` times the share of the whole.
     """
     if not samples:
         return None, 0.0

@@ -52,8 +52,6 @@ class TrackerTuning:
     """The chance of being no particle at which a track is dropped: false ones cost more."""
     least_support: float = 0.4
     """Of a track's light, in its weaker cameras. Ghosts have about none (trial)."""
-    shade: float = 1.2
-    """The log of how much darker a hidden view is than the others. The fit allows 1.4."""
     vibration: float = 0.08
     """Pixels by which shaking cameras move. Still ones measure under 0.03."""
     at_rest: float = 0.05

@@ -31,7 +31,7 @@ from tomogui.projection.pruning import fewest_views
 from tomogui.tracking import kalman
 from tomogui.tracking.correction import Corrector
 from tomogui.tracking.fitting import TrackPoints, doubts, fit_tracks
-from tomogui.tracking.losses import measure_losses
+from tomogui.tracking.losses import measure_losses, shaded_place
 from tomogui.tracking.stuck import stuck_tracks
 from tomogui.tracking.sweeps import Sweeps
 from tomogui.tracking.tuning import TUNING
@@ -156,6 +156,8 @@ def tracking_block(
     elif is_calibrated(optics) or watched:
         remarks = [each for each in remarks if each.kind != DISAGREEMENT]
     remarks += verdict.findings_of_losses(losses, grid, TUNING.most_lost)
+    if (shaded := shaded_place([own.shades for own in quality.values()])) is not None:
+        remarks.append(verdict.HIDDEN(place=grid.to_world(shaded).tolist()))
     if sum(own.has_body for own in quality.values()) > 1:
         remarks.append(verdict.LIT_BODY())
     if len(learnt.cameras) == 2:

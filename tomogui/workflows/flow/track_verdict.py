@@ -131,8 +131,6 @@ def share_followed(
 
 def findings_of_losses(losses: Losses, grid: WorkingGrid, limit: float) -> Iterator[Finding]:
     """Yield where particles are lost; or else how many, if that is over `limit`."""
-    if losses.shaded is not None:
-        yield HIDDEN(place=grid.to_world(losses.shaded).tolist())
     if losses.place is not None:
         yield LOST_PLACE(place=grid.to_world(losses.place).tolist(), share=losses.share_there)
     elif (share := float(np.mean([*losses.shares.values()]))) > limit:

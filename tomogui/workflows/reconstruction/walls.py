@@ -1,6 +1,7 @@
 """The wall that mirror images show, beside the walls that the experiment declares."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,10 @@ def wall_findings(experiment: Experiment, optics: Optics | None) -> list[Finding
     wall, grid = optics.mirror.wall, experiment.grid
     middle = (grid.low + grid.high) / 2
     foot = middle - wall.height(middle) * wall.normal
-    plane = {"point": _rounded(foot, grid.voxel / 100), "normal": _rounded(wall.normal, 1e-5)}
+    plane: dict[str, Any] = {
+        "point": _rounded(foot, grid.voxel / 100),
+        "normal": _rounded(wall.normal, 1e-5),
+    }
     tables = list(experiment.settings.tables().get("solids", ()))
     if declared := _declared(experiment, wall):
         index, distance = declared
