@@ -115,7 +115,7 @@ def test_a_late_camera_is_modelled_and_named(tmp_path, lagging, delay, first):
     assert_good(scores, found=0.93, velocity=0.1)
     assert scores.position < 0.1
     (late,) = said(report, 6).values()
-    assert (late.kind.name, late.cameras) == ("late_camera", (1,))
+    assert (late.kind.name, late.cameras) == ("delayed_camera", (1,))
     assert late.figures["delay"] == pytest.approx(abs(delay), abs=0.08)
     assert late.figures["when"] == ("later" if delay > 0 else "earlier")
     assert bool(said(report, 2)) == (first == 0)

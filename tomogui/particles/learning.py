@@ -180,7 +180,7 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
     chosen = sample_indices(fit)
     if len(chosen) < TUNING.fewest_samples:
         return fit.optics, 0.0
-    (spots, seen), images = (each[:, chosen] for each in fit.draw()), fit.images
+    spots, seen, images = fit.draw()[0][:, chosen], fit.draw()[1][:, chosen], fit.images
     positions, light = fit.rows.positions[chosen], fit.rows.light[chosen]
     weights = images.weights()
     # The few that are very bright are often large too, and must not rule the mean.

@@ -95,8 +95,8 @@ REPEATED_FRAME = FindingKind(
     "By the tracks, frame {frames} shows the instant of the one before again, and is not used.",
     "note",
 )
-LATE_CAMERA = FindingKind(
-    "late_camera",
+DELAYED_CAMERA = FindingKind(
+    "delayed_camera",
     "Camera {cameras} shows the particles {delay:.2g} of a frame interval {when} than the others. "
     "That is allowed for. Check its trigger, and whether it lost or gained an exposure.",
     "note",
@@ -166,7 +166,7 @@ def findings_of_cameras(
         if late := lasting({n: own.lags.delays[place] for n, own in states.items()}):
             delay = float(np.median([*late.values()]))
             when = "later" if delay > 0 else "earlier"
-            yield LATE_CAMERA(frames=late, cameras=[camera], delay=abs(delay), when=when)
+            yield DELAYED_CAMERA(frames=late, cameras=[camera], delay=abs(delay), when=when)
         moves = {
             n: own.movement.pixels * (own.movement.camera == place) for n, own in states.items()
         }
