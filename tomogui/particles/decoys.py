@@ -6,16 +6,14 @@ one that survives stands for 1/share ghosts. This is the target-decoy method of 
 Nature Methods 4 (2007) 207.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from tomogui.core.arrays import Doubles
-from tomogui.projection.lattice import BLOCK, Lattice
+from tomogui.core.arrays import Array, Doubles, Flags
 
-_BAND = 2 * BLOCK  # voxels along y, of which the outer two hold no seed
+_BAND = 6  # voxels along y
 _PERIODS = (16, 32, 48, 96)  # voxels from one band to the next
 _ENOUGH = 2000  # seeds in the bands, for an estimate within about a point
 _DISPLACEMENT = 9.0  # voxels
@@ -43,23 +41,17 @@ class Decoys:
         """
         if self.is_settled:
             return self
-        fitting = [n for n in _PERIODS if count * (_BAND - 2) / n >= _ENOUGH and 4 * n <= height]
+        fitting = [n for n in _PERIODS if count * _BAND / n >= _ENOUGH and 4 * n <= height]
         return replace(self, period=max(fitting, default=_PERIODS[0]))
 
     @property
     def share(self) -> float:
         """The share of the volume in which decoys are sought."""
-        return (_BAND - 2) / self.period
+        return _BAND / self.period
 
-    def bands(self, lattice: Lattice) -> Iterator[Lattice]:
-        """Yield the displaced lattice, cut to each band."""
-        shifted = lattice.shifted(self.offsets)
-        (x, low, z), (right, high, back) = lattice.start, lattice.stop
-        first = low + (self.period // 2 - low) % self.period // BLOCK * BLOCK
-        for y in range(first, high - _BAND + 1, self.period):
-            yield replace(
-                shifted, start=np.array([x, y, z]), stop=np.array([right, y + _BAND, back])
-            )
+    def are_sought(self, y: Array) -> Flags:
+        """Tell which places lie in the bands."""
+        return np.asarray((y - self.period / 2) % self.period < _BAND)
 
 
 def _offsets(jacobians: Doubles) -> Doubles:

@@ -1,7 +1,7 @@
 """Where new particles may be: the peaks in space of the light that is still unexplained.
 
 Each residual image is filtered so that a spot has one peak, and divided by a typical spot's height.
-Pruning finds the voxels that are lit in all cameras, and a seed is a local maximum of the product.
+A seed is a place on a peak's ray that is lit in all cameras, where the product of the views peaks.
 """
 
 from typing import NamedTuple
@@ -9,22 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags, Floats
-from tomogui.core.jit import f32, in_threads, inline, kernel, parallel_kernel, prange
-from tomogui.core.jobs import Job
-from tomogui.core.lanes import WIDTH
+from tomogui.core.jit import f32, in_threads, kernel
+from tomogui.core.jobs import Job, Step
 from tomogui.image_model.table import ENERGY
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.fit import ParticleFit
-from tomogui.particles.local_maxima import LocalMaxima
-from tomogui.particles.residuals import BORDER
-from tomogui.particles.shadows import Shadows, is_hidden
+from tomogui.particles.neighbours import brightest_neighbours
+from tomogui.particles.rays import UNSEEN, UNSEEN_HEIGHT, RatedImages, list_peaks, walk_rays
 from tomogui.particles.tuning import TUNING
-from tomogui.projection.lattice import CAMERAS_PER_LANES, Lattice, interpolate
-from tomogui.projection.pruning import DARK, LIT, Pruner, fewest_views
+from tomogui.projection.lattice import Lattice
+from tomogui.projection.pruning import DARK, LIT, fewest_views
 
 # Two cameras may fail to see a place, or fewer may find its light taken by other particles.
-_UNSEEN, _TAKEN = 2, 3
-_UNSEEN_HEIGHT = 0.5
+_TAKEN = UNSEEN + 1
+_PLACES_AT_ONCE = 2**21
 _CLEAR_LEVEL = 1.5  # standard deviations, above which smoothing would cost more than it gains
 _TAKEN_SHARE = 0.5
 _NOISY_PIXEL = 9.0  # times the usual variance, as on steady light
@@ -42,7 +40,7 @@ class Seeds(NamedTuple):
 
 
 def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
-    """Return the voxels where the unexplained light of all cameras peaks.
+    """Return the places where the unexplained light of all cameras peaks.
 
     `level` is the lowest height that counts, in typical spots. Once there are particles, a place
     also counts that only two cameras see, or whose light in one a bright neighbour has taken.
@@ -52,45 +50,43 @@ def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
     lattice, cameras = fit.imaging.lattice, len(heights)
     if 0 < np.count_nonzero(is_late := fit.lags.delays != 0) <= cameras - fewest_views(cameras):
         # A seed's velocity is still unknown, and so is its place in a late view.
-        heights[is_late], penalties[is_late] = _UNSEEN_HEIGHT, _UNSEEN
-    budget = _UNSEEN * (cameras - fewest_views(cameras))
+        heights[is_late], penalties[is_late] = UNSEEN_HEIGHT, UNSEEN
+    budget = UNSEEN * (cameras - fewest_views(cameras))
     if lenient and cameras > 2:
-        budget = max(budget + _UNSEEN, _TAKEN)
-    # Pruning knows no depth, so it takes all that a body might hide as unseen.
+        budget = max(budget + UNSEEN, _TAKEN)
     hopeful, depths = penalties, fit.shadows.depths
     if len(depths):
-        hopeful = np.where(depths < np.inf, np.minimum(penalties, _UNSEEN), penalties)
-    sensors = [fit.images.sensor(hopeful, camera) for camera in range(cameras)]
-    pruner = Pruner(lattice, sensors, budget, _UNSEEN)
-    maxima = LocalMaxima(lattice.start, lattice.stop)
-    positions, products = [np.zeros((0, 3), np.int16)], [np.zeros(0, np.float32)]
-
-    def collect(part: Lattice, voxels: Array) -> None:
-        scores = np.empty(len(voxels), np.float32)
-        _multiply_views(voxels, *part.nodes, heights, penalties, fit.shadows, budget, scores)
-        if len(depths):
-            voxels, scores = voxels[scores > 0], scores[scores > 0]
-        is_peak = maxima.among(voxels, scores)
-        if part is not lattice:  # A band's faces lack the neighbours that might outscore them.
-            is_peak &= (voxels[:, 1] > part.start[1]) & (voxels[:, 1] < part.stop[1] - 1)
-        positions.append(voxels[is_peak])
-        products.append(scores[is_peak])
-
-    for step, voxels in pruner.slabs(lattice):
-        collect(lattice, voxels)
-        yield step
-    targets = sum(map(len, positions))
+        hopeful = np.where(depths < np.inf, np.minimum(penalties, UNSEEN), penalties)
+    images = RatedImages(heights, penalties, hopeful, budget)
+    peaks = in_threads(list_peaks, heights, penalties)
+    targets = yield from _lit_places(fit, lattice, images, peaks)
     if not len(fit.rows):
-        decoys = decoys.for_seeds(targets, fit.optics.grid.size[1])
-    for band in decoys.bands(lattice):
-        collect(band, np.concatenate([voxels for _, voxels in pruner.slabs(band)]))
-    means = np.concatenate(products) ** np.float32(1 / cameras)
-    return Seeds(
-        np.concatenate(positions).astype(np.float32),
-        means,
-        np.arange(len(means)) >= targets,
-        decoys,
-    )
+        decoys = decoys.for_seeds(len(targets), fit.optics.grid.size[1])
+    displaced = yield from _lit_places(fit, lattice.shifted(decoys.offsets), images, peaks)
+    both = np.r_[targets, displaced[decoys.are_sought(displaced[:, 1])]]
+    means = both[:, 3] ** np.float32(1 / cameras)
+    return Seeds(both[:, :3], means, np.arange(len(both)) >= len(targets), decoys)
+
+
+def _lit_places(
+    fit: ParticleFit, lattice: Lattice, images: RatedImages, peaks: list[Floats]
+) -> Job[Floats]:
+    """Return (N, 4): the places on the peaks' rays that outscore all beside them, and the score."""
+    limits = np.array([lattice.start, lattice.stop - 1], np.float32)
+    room = int(np.linalg.norm(lattice.stop - lattice.start)) // 4 + 2
+    found = np.empty((_PLACES_AT_ONCE // room, room, 4), np.float32)
+    counts, parts = np.empty(len(found), np.int64), [found[0, :0]]
+    for camera, own in enumerate(peaks):
+        for first in range(0, len(own), len(found)):
+            some = own[first : first + len(found)]
+            walk_rays(camera, some, lattice.nodes, limits, images, fit.shadows, found, counts)
+            lengths = counts[: len(some)]
+            rays = np.repeat(np.arange(len(some)), lengths)
+            parts.append(found[rays, np.arange(len(rays)) - (np.cumsum(lengths) - lengths)[rays]])
+            yield Step("Seeding", camera, len(peaks))
+    places = np.concatenate(parts)
+    best = brightest_neighbours(places[:, :3], places[:, 3], TUNING.seeds_apart)
+    return np.asarray(places[best == np.arange(len(places))])
 
 
 def rate_pixels(fit: ParticleFit, level: float, lenient: bool) -> tuple[Floats, Array]:
@@ -187,53 +183,5 @@ def _rate(
             is_lit, is_unseen = height[x] > least, dark[x] == np.inf
             is_taken = (drawn[x] > bright) | (dark[x] < 0) | (dark[x] > f32(_NOISY_PIXEL))
             value = height[x] if is_lit else max(min(height[x], lowest), f32(_TAKEN_SHARE) * lowest)
-            height[x] = f32(_UNSEEN_HEIGHT) if is_unseen else value * scale
-            penalty[x] = _UNSEEN if is_unseen else LIT if is_lit else _TAKEN if is_taken else DARK
-
-
-@inline
-def _sample(images: Floats, camera: int, column: float, row: float) -> float:
-    _, height, width = images.shape
-    column, row = (
-        min(max(f32(column), f32(0)), f32(width - 2)),
-        min(max(f32(row), f32(0)), f32(height - 2)),
-    )
-    i, j = np.uint32(column), np.uint32(row)
-    across, down, one = column - f32(i), row - f32(j), np.uint32(1)
-    upper = images[camera, j, i] + across * (images[camera, j, i + one] - images[camera, j, i])
-    lower = images[camera, j + one, i]
-    lower += across * (images[camera, j + one, i + one] - lower)
-    return float(upper + down * (lower - upper))
-
-
-@parallel_kernel
-def _multiply_views(
-    voxels: Array,
-    nodes: Floats,
-    origin: tuple[float, float, float],
-    spacing: int,
-    heights: Floats,
-    penalties: Array,
-    shadows: Shadows,
-    budget: int,
-    scores: Floats,
-) -> None:
-    """A voxel scores zero if, with the views that bodies hide, its penalties exceed the budget."""
-    (cameras, height, width), (depths, slopes) = heights.shape, shadows
-    for n in prange(len(voxels)):
-        point = (f32(voxels[n, 0]), f32(voxels[n, 1]), f32(voxels[n, 2]))
-        product, spent = 1.0, 0
-        for first in range(0, cameras, CAMERAS_PER_LANES):
-            pixels = interpolate(nodes, origin, spacing, point, 2 * first)[0] + BORDER
-            for k in range(WIDTH // 2):
-                if first + k < cameras:
-                    camera, column, row = first + k, pixels[2 * k], pixels[2 * k + 1]
-                    value = _sample(heights, camera, column, row)
-                    if len(depths):
-                        i = np.uint32(min(max(column + f32(0.5), f32(0)), f32(width - 1)))
-                        j = np.uint32(min(max(row + f32(0.5), f32(0)), f32(height - 1)))
-                        is_behind = is_hidden(depths, slopes, camera, point, j, i)
-                        value = _UNSEEN_HEIGHT if is_behind else value
-                        spent += _UNSEEN if is_behind else int(penalties[camera, j, i])
-                    product *= value
-        scores[n] = min(max(product, 1e-37), 1e37) if spent <= budget else 0
+            height[x] = f32(UNSEEN_HEIGHT) if is_unseen else value * scale
+            penalty[x] = UNSEEN if is_unseen else LIT if is_lit else _TAKEN if is_taken else DARK

@@ -61,6 +61,8 @@ class Tuning:
     # Seeds
     seed_noise: float = 2.5
     """The standard deviations by which a pixel is lit: one in 160 is so by chance."""
+    seeds_apart: float = 2.0
+    """The rays of several cameras meet one particle within this (trial)."""
     taken_height: float = 0.6
     """Drawn light that may have taken a seed's own, in one camera (ablation)."""
     split_significance: float = 3.0

@@ -123,6 +123,25 @@ def interpolate(
 
 
 @inline
+def linearise(
+    nodes: Array,
+    origin: tuple[float, float, float],
+    spacing: int,
+    point: tuple[float, float, float],
+    shift: float,
+    maps: Array,
+) -> None:
+    """Set the rows of `maps` to a point's pixels, and to their derivatives by x, y and z."""
+    lanes = maps.shape[1]
+    for lane in range(0, lanes, WIDTH):
+        pixels, by_x, by_y, by_z = interpolate(nodes, origin, spacing, point, lane)
+        store(maps, lane, pixels + shift)
+        store(maps, lanes + lane, by_x)
+        store(maps, 2 * lanes + lane, by_y)
+        store(maps, 3 * lanes + lane, by_z)
+
+
+@inline
 def _in_plane(
     nodes: Floats, at: int, step_x: int, step_z: int, x: float, z: float
 ) -> tuple[Lanes, Lanes, Lanes]:

@@ -13,9 +13,8 @@ from tomogui.core.arrays import Array, Flags
 from tomogui.core.bits import trailing_zeros
 from tomogui.core.jit import f32, i64, in_threads, inline, parallel_kernel, prange
 from tomogui.core.jobs import Job, Step
-from tomogui.core.lanes import WIDTH, store
 from tomogui.core.limits import available_memory, require_memory
-from tomogui.projection.lattice import BLOCK, Lattice, interpolate
+from tomogui.projection.lattice import BLOCK, Lattice, linearise
 
 LIT, UNKNOWN, DARK = 0, 1, 255
 
@@ -118,25 +117,6 @@ def _least_of_rows(image: Array, reach: int) -> Array:
 
 
 @inline
-def _linearise(
-    nodes: Array,
-    origin: tuple[float, float, float],
-    spacing: int,
-    point: tuple[float, float, float],
-    shift: float,
-    maps: Array,
-) -> None:
-    """Set the rows of `maps` to a point's pixels, and to their derivatives by x, y and z."""
-    lanes = maps.shape[1]
-    for lane in range(0, lanes, WIDTH):
-        pixels, by_x, by_y, by_z = interpolate(nodes, origin, spacing, point, lane)
-        store(maps, lane, pixels + shift)
-        store(maps, lanes + lane, by_x)
-        store(maps, 2 * lanes + lane, by_y)
-        store(maps, 3 * lanes + lane, by_z)
-
-
-@inline
 def _add_along_line(coarse: Array, maps: Array, lane: int, least: Array) -> None:
     """Add one camera's least penalty to blocks that follow each other along z."""
     bottom, right = f32(coarse.shape[0] - 1), f32(coarse.shape[1] - 1)
@@ -215,7 +195,7 @@ def _test_blocks(
             last = min(
                 first + (spacing - i64(centre[2] - origin[2]) % spacing + 3) // BLOCK, layers
             )
-            _linearise(nodes, origin, spacing, centre, shift, maps)
+            linearise(nodes, origin, spacing, centre, shift, maps)
             for camera in range(cameras):
                 _add_along_line(coarse[camera], maps, 2 * camera, least[first:last])
             first = last
@@ -225,7 +205,7 @@ def _test_blocks(
             if least[layer] > budget:
                 continue
             z = start[2] + BLOCK * layer
-            _linearise(
+            linearise(
                 nodes, origin, spacing, (f32(x) + half, f32(y) + half, f32(z) + half), shift, maps
             )
             spent[:] = 0
