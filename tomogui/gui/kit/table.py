@@ -1,5 +1,6 @@
 """A read-only table that can be exported."""
 
+import html
 import math
 from collections.abc import Mapping, Sequence
 
@@ -11,6 +12,8 @@ from tomogui.formats.tables import write_table
 from tomogui.gui.kit import dialogs
 from tomogui.gui.kit.maximise import Maximiser
 from tomogui.gui.kit.widgets import Hinted, Label, Notice, column, row, tool_button
+
+_MOST_PIXELS_AT_THE_END = 160
 
 
 def _text_of(value: object, pattern: str | None) -> str:
@@ -39,8 +42,6 @@ class Table(QFrame):
         self.grid.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
         self.grid.setShowGrid(False)
         self.grid.setWordWrap(wraps)
-        if wraps:
-            self.grid.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.grid.setTabKeyNavigation(False)
         self.grid.verticalHeader().hide()
         self.grid.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 10)
@@ -73,6 +74,8 @@ class Table(QFrame):
         Floats are rounded for show only; `formats` gives some columns theirs, such as `{:.1%}`.
         """
         self.header, self.rows = list(header), list(rows)
+        # Or every row would be measured again for each cell.
+        self.grid.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
         with QSignalBlocker(self.grid):
             self.grid.setColumnCount(len(header))
             self.grid.setHorizontalHeaderLabels(self.header)
@@ -80,12 +83,16 @@ class Table(QFrame):
             for down, values in enumerate(rows):
                 for across, value in enumerate(values):
                     pattern = formats.get(header[across]) if formats else None
-                    self.grid.setItem(down, across, QTableWidgetItem(_text_of(value, pattern)))
+                    item = QTableWidgetItem(_text_of(value, pattern))
+                    item.setToolTip(f"<p>{html.escape(item.text())}</p>")
+                    self.grid.setItem(down, across, item)
         self.grid.horizontalHeader().setStretchLastSection(False)
         self.grid.resizeColumnsToContents()
-        if self.grid.wordWrap():  # The last column gets the room that is left.
-            self.grid.setColumnWidth(len(header) - 1, 10 * self.fontMetrics().height())
+        last = len(header) - 1  # A long remark gets the room that is left.
+        self.grid.setColumnWidth(last, min(self.grid.columnWidth(last), _MOST_PIXELS_AT_THE_END))
         self.grid.horizontalHeader().setStretchLastSection(True)
+        if self.grid.wordWrap():
+            self.grid.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self._body.show_hint("" if rows else self._hint)
         self.export_button.setVisible(bool(rows))
 

@@ -42,7 +42,7 @@ class RecordingTable(Table):
     """A row for each recording. A click turns every page to it."""
 
     def __init__(self, document: Document) -> None:
-        super().__init__("Recordings", _HINT, wraps=True)
+        super().__init__("Recordings", _HINT)
         self._document, self._running = document, ""
         self.selected.connect(document.show_recording)
         for signal in (document.changed, document.campaign.changed, theme().changed):

@@ -43,8 +43,6 @@ from tomogui.workflows.process.verdicts import STAGES, ProcessStep, StageVerdict
 
 _TIME_STEP = "The time between two frames, or between the two pulses: 0.002, 2 ms or 500 Hz."
 _ONE_STEP = "Also runs what is due of the steps before it. In a campaign, for the one on show."
-_LIVE_STEPS = ("check", "particles", "flow")
-"""Those whose views show something while they run."""
 _VIEWS = {
     "recordings": RecordingTable,
     "check": views.OutlinesView,
@@ -264,7 +262,7 @@ class ProcessPage(SplitPage):
             self._adopt(step.experiment)
         if step.is_news:
             self.document.read_results()
-        if self._follows_run and step.key != self.key and step.key in _LIVE_STEPS:
+        if self._follows_run and step.key != self.key and step.key in ("particles", "flow"):
             self.choose(step.key, by_user=False)
         if step.key != before.key:
             self._follow_project()
