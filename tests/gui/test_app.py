@@ -33,7 +33,7 @@ main(sys.argv[1:])
 def python(program, *arguments, home):
     homes = {"XDG_CONFIG_HOME": str(home), "XDG_STATE_HOME": str(home)}
     env = os.environ | homes | {"QT_QPA_PLATFORM": "offscreen"}
-    call = [sys.executable, "-c", program, *map(str, arguments)]
+    call = [sys.executable, "-X", "faulthandler", "-c", program, *map(str, arguments)]
     return subprocess.run(call, env=env, capture_output=True, text=True, timeout=600)
 
 
