@@ -93,6 +93,20 @@ def test_lanes_compute_as_arrays_do(kind):
     assert np.allclose(out.ravel(), [0, 0, *plain])
 
 
+@pytest.mark.parametrize("kind", [_vector_lanes, _plain_lanes])
+def test_lanes_of_doubles_keep_their_precision(kind):
+    load, store, least = kind.load, kind.store, kind.least
+
+    @numba.njit
+    def mix(numbers, out):
+        store(out, 0, least(0.1 / load(numbers, 1), 0.7 - load(numbers, 0) * 0.3))
+
+    numbers, out = np.linspace(0, 1, 9), np.zeros(8)
+    mix(numbers, out)
+    plain = np.minimum(0.1 / numbers[1:], 0.7 - numbers[:8] * 0.3)
+    np.testing.assert_allclose(out, plain, rtol=1e-14)
+
+
 @pytest.mark.parametrize("has_changed", [False, True])
 def test_a_later_numba_gets_vectors_only_if_they_work(monkeypatch, tmp_path, has_changed):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))

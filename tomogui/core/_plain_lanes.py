@@ -5,6 +5,7 @@ from collections import namedtuple
 from collections.abc import Callable
 from typing import Any
 
+from numba import types
 from numba.extending import overload
 
 from tomogui.core.jit import f32, inline
@@ -34,6 +35,20 @@ def spread(number: Any) -> Any:
 
 
 @inline
+def _doubles(number: Any) -> Any:
+    x = float(number)
+    return Eight(x, x, x, x, x, x, x, x)
+
+
+@inline
+def least(x: Any, y: Any) -> Any:
+    """See `lanes.least`."""
+    low = min(x.a, y.a), min(x.b, y.b), min(x.c, y.c), min(x.d, y.d)
+    high = min(x.e, y.e), min(x.f, y.f), min(x.g, y.g), min(x.h, y.h)
+    return Eight(*(low + high))
+
+
+@inline
 def total(x: Any) -> Any:
     """See `lanes.total`."""
     return ((x.a + x.e) + (x.c + x.g)) + ((x.b + x.f) + (x.d + x.h))
@@ -52,8 +67,23 @@ def _overload_binary(op: Callable[[Any, Any], Any]) -> None:
     def with_number(x: Any, y: Any) -> Any:
         return op(x, spread(y))
 
+    def with_double(x: Any, y: Any) -> Any:
+        return op(x, _doubles(y))
+
+    def after_number(x: Any, y: Any) -> Any:
+        return op(spread(x), y)
+
+    def after_double(x: Any, y: Any) -> Any:
+        return op(_doubles(x), y)
+
     def choose(x: Any, y: Any) -> Any:
-        return (with_lanes if _is_eight(y) else with_number) if _is_eight(x) else None
+        if _is_eight(x) and _is_eight(y):
+            return with_lanes
+        if _is_eight(x):
+            return with_double if x[0] == types.float64 else with_number
+        if _is_eight(y):
+            return after_double if y[0] == types.float64 else after_number
+        return None
 
     overload(op, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)(choose)
 

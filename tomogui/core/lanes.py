@@ -1,4 +1,4 @@
-"""Eight float32 numbers as one value inside kernels.
+"""Eight float32 or float64 numbers as one value inside kernels.
 
 A row of a spot, or a point's image in four cameras, is too short for a compiler to vectorise by
 itself. These are LLVM vectors where numba allows it, and plain tuples where it does not, or where
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numba
 import numpy as np
 
-from tomogui.core.arrays import Floats
+from tomogui.core.arrays import Array, Floats
 from tomogui.core.jit import cache_folder, is_tested_numba
 
 WIDTH = 8
@@ -27,6 +27,10 @@ if TYPE_CHECKING:
         def __sub__(self, other: Any) -> "Lanes": ...
         def __mul__(self, other: Any) -> "Lanes": ...
         def __truediv__(self, other: Any) -> "Lanes": ...
+        def __radd__(self, other: float) -> "Lanes": ...
+        def __rsub__(self, other: float) -> "Lanes": ...
+        def __rmul__(self, other: float) -> "Lanes": ...
+        def __rtruediv__(self, other: float) -> "Lanes": ...
         def __getitem__(self, lane: int) -> float: ...
 else:
     Lanes = Any
@@ -61,6 +65,10 @@ def _verify_once(lanes: Any) -> None:
     expected = (numbers[1:] * 4 + numbers[:-1]) / 2
     if numba.njit(mix)(numbers) != expected.sum() + expected[5] or any(numbers[:-1] != expected):
         raise ArithmeticError("vectors give wrong results")
+    doubles, least = np.arange(1.0, WIDTH + 1), lanes.least
+    numba.njit(lambda own: store(own, 0, least(1 / load(own, 0), load(own, 0))))(doubles)
+    if any(doubles != 1 / np.arange(1.0, WIDTH + 1)):
+        raise ArithmeticError("vectors of float64 give wrong results")
     with suppress(OSError):
         passed.parent.mkdir(parents=True, exist_ok=True)
         passed.touch()
@@ -68,11 +76,13 @@ def _verify_once(lanes: Any) -> None:
 
 _chosen = _implementation()
 
-load: Callable[[Floats, int], Lanes] = _chosen.load
+load: Callable[[Array, int], Lanes] = _chosen.load
 """Read eight numbers from a flat index of a contiguous array."""
-store: Callable[[Floats, int, Lanes], None] = _chosen.store
+store: Callable[[Array, int, Lanes], None] = _chosen.store
 """Write eight numbers at a flat index of a contiguous array."""
 spread: Callable[[Any], Lanes] = _chosen.spread
-"""Make eight equal numbers."""
+"""Make eight equal float32 numbers."""
+least: Callable[[Lanes, Lanes], Lanes] = _chosen.least
+"""Take the smaller number in each lane."""
 total: Callable[[Lanes], float] = _chosen.total
-"""Add up the eight numbers."""
+"""Add up eight float32 numbers."""
