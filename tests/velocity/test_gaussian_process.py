@@ -1,5 +1,7 @@
 """The parts of the incompressible fit, against plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -7,11 +9,13 @@ from scipy.stats import multivariate_normal, poisson
 
 from tomogui.core.jobs import finish
 from tomogui.solids.base import Solids
+from tomogui.velocity.incompressible import forecast
 from tomogui.velocity.incompressible.covariance import Covariance, covariance_matrix
-from tomogui.velocity.incompressible.forecast import Snapshot, Spline
+from tomogui.velocity.incompressible.forecast import Snapshot
 from tomogui.velocity.incompressible.likelihood import Group, Smoothness, expansion_of
 from tomogui.velocity.incompressible.process import Conditions, Layout, Process
 from tomogui.velocity.incompressible.sites import Sites, Targets
+from tomogui.velocity.incompressible.splines import Spline
 from tomogui.velocity.nodes import VectorGrid
 from tomogui.velocity.unresolved import _unlikely_count, have_allies
 
@@ -108,6 +112,31 @@ def test_patches_that_hold_every_vector_give_the_exact_posterior():
     np.testing.assert_allclose(fitted.variances, posterior(middles)[1], rtol=1e-5)
 
 
+def test_gaps_are_to_the_nearest_trusted_particle_in_its_own_distances():
+    process = replace(process_of(SOLENOIDAL), trust=np.arange(30) % 3 / 2)
+    places = np.r_[PLACES, POINTS]
+    field = finish(process.solved(VALUES[:, None], 40))
+    plain = np.linalg.norm(places[:, None] - POINTS, axis=2) / process.layout.seeding.distances
+    gaps = finish(field.at(Targets.of(sites(places), 1))).gaps
+    np.testing.assert_allclose(gaps, plain[:, 2::3].min(axis=1), atol=1e-12)
+
+
+def test_variances_are_interpolated_linearly_in_a_patch():
+    field = finish(process_of(SOLENOIDAL).solved(VALUES[:, None], 40))
+    low, high = field.process.layout.tiles.boxes[0]
+    shares = RANDOM.uniform(0.3, 0.7, (20, 3))
+    variances = np.full_like(field.variances, np.nan)
+    variances[0] = RANDOM.random(27)
+    targets = Targets.of(sites(low + shares * (high - low)), 1)
+    fitted = finish(replace(field, variances=variances).at(targets)).variances
+    plain = ndimage.map_coordinates(
+        variances[0].reshape(3, 3, 3), 3 * shares.T[::-1] - 0.5, order=1
+    )
+    is_alone = np.isfinite(fitted)
+    assert is_alone.any()
+    np.testing.assert_allclose(fitted[is_alone], plain[is_alone])
+
+
 def test_a_curl_free_process_gives_its_potential():
     field = finish(process_of(CURL_FREE).solved(VALUES[:, None], 40))
 
@@ -133,6 +162,29 @@ def test_splines_are_those_of_scipy():
     np.testing.assert_allclose(ours[:, :2].T, plain, atol=1e-3)
 
 
+def test_a_flight_finds_where_each_arriving_parcel_started():
+    lattice = VectorGrid(np.zeros(3), 0.5, (6, 7, 70))
+    velocity = RANDOM.uniform(-0.3, 0.3, (3, *lattice.shape)).astype(np.float32)
+    spline, plain = Spline.through(lattice, velocity), velocity.reshape(3, -1).T
+    for _ in range(3):
+        plain = spline.at(lattice.positions() - 0.4 * plain)[:, :3]
+    np.testing.assert_allclose(spline.flown(velocity, 0.4).reshape(3, -1).T, plain, atol=1e-4)
+
+
+def test_stencils_are_differences_and_a_gaussian_blur():
+    lattice = VectorGrid(np.zeros(3), 0.5, (5, 7, 40))
+    values = RANDOM.normal(size=(3, *lattice.shape)).astype(np.float32)
+    gradient = forecast._gradient(values, lattice)
+    for axis in range(3):
+        own = np.moveaxis(values, 3 - axis, 0)
+        plain = np.gradient(own, 0.5, axis=0, edge_order=2)
+        plain[2:-2] = (8 * (own[3:-1] - own[1:-3]) - (own[4:] - own[:-4])) / 6
+        np.testing.assert_allclose(np.moveaxis(gradient[:, axis], 3 - axis, 0), plain, atol=1e-5)
+    np.testing.assert_allclose(forecast._divergence(values, lattice), gradient.trace(), atol=1e-5)
+    blurred = ndimage.gaussian_filter(values, (0, 0.6, 0.6, 0.6), mode="nearest", radius=1)
+    np.testing.assert_allclose(forecast._blurred(values), blurred, atol=1e-5)
+
+
 def test_eulers_step_carries_a_steady_vortex_with_the_stream():
     def velocity(at):
         return np.exp(-np.square(at[:, :2]).sum(axis=1, keepdims=True) / 50) * np.cross(
@@ -143,9 +195,9 @@ def test_eulers_step_carries_a_steady_vortex_with_the_stream():
     nodes = lattice.positions()
     snapshot = Snapshot.of(lattice, velocity(nodes), np.ones(len(nodes), bool))
     euler, _, frozen = snapshot.forecasts(1.0, np.array([1.5, 0, 0]))
-    for forecast in (euler, frozen):
+    for each in (euler, frozen):
         expected = velocity(3 * PLACES - [1.5, 0, 0])
-        np.testing.assert_allclose(forecast.at(3 * PLACES)[:, :3], expected, atol=0.005)
+        np.testing.assert_allclose(each.at(3 * PLACES)[:, :3], expected, atol=0.005)
 
 
 @pytest.mark.parametrize("mean", [0.001, 0.3, 6.0])

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tomogui.core.arrays import Array, Doubles, Flags
-from tomogui.velocity.incompressible.forecast import Snapshot, Spline
+from tomogui.velocity.incompressible.forecast import Snapshot
+from tomogui.velocity.incompressible.splines import Spline
 from tomogui.velocity.incompressible.tuning import TUNING
 
 _FORECASTS = 3

@@ -3,6 +3,7 @@
 FlowFit (Gesemann et al. 2016) fits splines to the same ends. Lengths and times may have any units.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,6 @@ from tomogui.solids.base import Solids
 from tomogui.velocity.incompressible.checks import unresolved_vectors
 from tomogui.velocity.incompressible.coupling import Coupling
 from tomogui.velocity.incompressible.domain import Domain
-from tomogui.velocity.incompressible.forecast import Spline
 from tomogui.velocity.incompressible.pressure import (
     Balance,
     Forces,
@@ -23,6 +23,7 @@ from tomogui.velocity.incompressible.pressure import (
     fit_pressure,
 )
 from tomogui.velocity.incompressible.samples import Flow, ParticleSamples
+from tomogui.velocity.incompressible.splines import Spline
 from tomogui.velocity.incompressible.tiles import Neighbourhoods
 from tomogui.velocity.incompressible.tuning import TUNING
 from tomogui.velocity.incompressible.velocity import Velocity, fit_velocity
@@ -87,8 +88,11 @@ class FlowFit:
         return relayed(self._advancing(samples), within=one_blas_thread)
 
     def flow(self) -> Job[Flow]:
-        """Return the last instant's flow. It has no valid node if the particles were too few."""
-        return relayed(self._evaluating(), within=one_blas_thread)
+        """Return the last instant's flow. It has no valid node if the particles were too few.
+
+        The job may run later, or beside the next `advance`.
+        """
+        return relayed(copy(self)._evaluating(), within=one_blas_thread)
 
     def _advancing(self, samples: ParticleSamples) -> Job[None]:
         yield Step("Fitting the velocity")
@@ -155,7 +159,7 @@ def _forces(velocity: Velocity, domain: Domain) -> Forces | None:
     rows = np.flatnonzero(samples.has_accelerations & (process.trust > 0.5))
     if len(rows) < TUNING.fewest_vectors or samples.accelerations is None or not snapshot:
         return None
-    particles, walls = process.layout.sites.part(rows), domain.walls
+    particles, walls = process.layout.sites.part(rows), velocity.walls
     smooth = Spline.through(domain.lattice, snapshot.laplacian()).at(particles.points)[:, :3]
     poisson = np.concatenate([snapshot.pressure_gradient, snapshot.pressure[None]])
     return Forces(
@@ -170,8 +174,8 @@ def _forces(velocity: Velocity, domain: Domain) -> Forces | None:
 def _on_nodes(velocity: Velocity, domain: Domain) -> Job[Flow]:
     sites, shape, process = domain.on_nodes.sites, domain.nodes.shape, velocity.learnt.process
     vectors, variances, gaps = yield from velocity.at(domain.on_nodes)
-    if domain.walls.terms:
-        vectors += domain.walls.layer(domain.nodes_beside_walls, len(gaps))
+    if velocity.walls.terms:
+        vectors += velocity.walls.layer(domain.nodes_beside_walls, len(gaps))
     yield Step("Judging the vectors")
     is_near = (gaps < TUNING.reach) & (sites.clearance >= 0)
     vectors[~is_near], variances[~is_near] = np.nan, np.nan
@@ -240,7 +244,7 @@ def _surface(velocity: Velocity, pressure: Pressure | None, domain: Domain) -> J
     if count:
         on, above, beside, lift = domain.on_surface
         lower, upper = (yield from velocity.at(on)), (yield from velocity.at(above))
-        layer = domain.walls.layer(beside, count, lift) - domain.walls.layer(beside, count)
+        layer = velocity.walls.layer(beside, count, lift) - velocity.walls.layer(beside, count)
         shear = (upper.vectors - lower.vectors + layer) / lift
         is_measured = (lower.gaps < TUNING.reach) & np.isfinite(shear[:, 0])
         if pressure:

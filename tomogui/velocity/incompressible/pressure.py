@@ -18,10 +18,10 @@ from scipy.sparse.linalg import cg
 
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.jobs import Job
-from tomogui.velocity.incompressible.forecast import Spline
 from tomogui.velocity.incompressible.learning import Learnt, learn
 from tomogui.velocity.incompressible.process import Field, Layout
 from tomogui.velocity.incompressible.sites import Targets
+from tomogui.velocity.incompressible.splines import Spline
 from tomogui.velocity.incompressible.tuning import TUNING
 
 _SHARED = 2 * TUNING.tile_vectors  # vectors of a patch at which it must agree with its neighbours
@@ -79,7 +79,7 @@ class Pressure:
         is all the friction, as in a channel, the fitted viscosity rests on noise alone.
         """
         layout, laplacians = self.forces.layout, self.forces.laplacians
-        local = laplacians[layout.seeding.around].mean(axis=1)
+        local = layout.seeding.means(laplacians)
         uniform = np.median(local, axis=0)
         is_uniform = (
             np.median(np.linalg.norm(local - uniform, axis=1)) < np.linalg.norm(uniform) / 2
@@ -154,7 +154,7 @@ def _background(balance: Balance, poisson: Spline, places: Doubles) -> Doubles:
 def _regressed(learnt: Learnt, weights: Doubles, viscosity: float | None) -> tuple[Doubles, float]:
     """Return the weights, and the `doubt`. Errors of prediction are linear in the values."""
     errors = learnt.errors
-    normal = np.einsum("nia,na,nja->ij", errors, learnt.weights, errors)
+    normal = np.tensordot(errors * learnt.weights[:, None], errors, ((0, 2), (0, 2)))
     powers = normal.diagonal()[1:] + 1e-100
     poisson, fitted = weights + normal[1:, 0] / powers
     least = float(np.sqrt(TUNING.outlier * normal[0, 0] / errors[:, 0].size / powers[1]))

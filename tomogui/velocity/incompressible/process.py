@@ -7,6 +7,7 @@ patch may have its own roughness.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ import numpy as np
 from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.core.jit import in_threads, thread_count
 from tomogui.core.jobs import Job, Step
-from tomogui.velocity.incompressible import _patches
-from tomogui.velocity.incompressible._patches import Blend, Patches
+from tomogui.velocity.incompressible import _blend, _patches
+from tomogui.velocity.incompressible._blend import Blend
+from tomogui.velocity.incompressible._patches import Patches
 from tomogui.velocity.incompressible.covariance import Covariance
 from tomogui.velocity.incompressible.sites import Sites, Targets
 from tomogui.velocity.incompressible.tiles import Neighbourhoods, Tiles
@@ -31,7 +33,7 @@ class Evaluated(NamedTuple):
     variances: Doubles
     """The mean over the three components."""
     gaps: Doubles
-    """From the nearest trusted particle, in local mean distances. Below √2 it is only a bound."""
+    """From the nearest trusted particle, in local mean distances."""
 
 
 class Conditions(NamedTuple):
@@ -103,8 +105,9 @@ class Process:
         """The number of particles."""
         return len(self.noise)
 
+    @cached_property
     def doubted_noise(self) -> Doubles:
-        """Return the (N, 3) noise, raised so that each particle counts as it is trusted."""
+        """The (N, 3) noise, raised so that each particle counts as it is trusted."""
         unresolved = self.covariance.fine_variance + 0.01 * self.covariance.coarse_variance
         odds = 1 / np.maximum(self.trust, 1e-8) - 1
         added = odds * (np.median(self.noise) + unresolved * self.roughness)
@@ -122,17 +125,14 @@ class Process:
             self.layout.tiles.owners[patches.rows] == np.arange(len(patches.rows))[:, None]
         ) * 1
         patches = _ordered(patches, np.where(patches.rows < 0, 2, ranks))
-        pulls = np.full((self.count, *values.shape[1:]), np.nan)
-        blocks = np.full((self.count, 3, 3), np.nan)
-        known = self.layout.tiles.owners, noise, np.ascontiguousarray(values), pulls, blocks
+        errors = np.full((self.count, *values.shape[1:]), np.nan)
+        variances = np.full((self.count, 3), np.nan)
+        known = self.layout.tiles.owners, noise, np.ascontiguousarray(values), errors, variances
         chosen = np.arange(len(patches.rows)) if tiles is None else tiles
         yield from _in_steps(
             "Testing each vector", chosen, lambda some: _patches.leave_out(patches, some, *known)
         )
-        done = np.isfinite(blocks[:, 0, 0])
-        blocks[done] = np.linalg.inv(blocks[done])
-        variances = np.maximum(blocks.diagonal(axis1=1, axis2=2) - self.doubted_noise(), 0)
-        return pulls @ blocks, variances + self.noise
+        return errors, np.maximum(variances - self.doubted_noise, 0) + self.noise
 
     def solved(
         self,
@@ -182,8 +182,11 @@ class Process:
             - normals[:, None] * normals[..., None]
         )
         free = 1e3 * (covariance.coarse_variance + covariance.mean_variance)
-        walls = free * along + 0.1 * np.median(self.noise) * np.eye(3)
-        return np.concatenate([self.doubted_noise()[:, None] * np.eye(3), walls])
+        blocks = np.zeros((self.count + len(normals), 3, 3))
+        blocks.reshape(-1, 9)[: self.count, ::4] = self.doubted_noise
+        if len(normals):
+            blocks[self.count :] = free * along + 0.1 * np.median(self.noise) * np.eye(3)
+        return blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,8 +202,10 @@ class Field:
     offsets: Doubles
     """The constant of each patch's potential."""
 
-    def at(self, targets: Targets, which: int = 0) -> Job[Evaluated]:
-        """Return one set's field. For a curl-free process the first column is its potential."""
+    def at(
+        self, targets: Targets, which: int = 0, constant: Doubles | None = None
+    ) -> Job[Evaluated]:
+        """Return one set's field plus a constant. A curl-free one has its potential in column 0."""
         process, tiles, parts = self.process, self.process.layout.tiles, thread_count()
         reaches = np.zeros(len(process.layout.sites.points))
         reaches[: process.count] = process.layout.seeding.distances * (process.trust > 0.5)
@@ -214,21 +219,20 @@ class Field:
         sums[:, 5] = np.inf
 
         def add(chosen: Array, part: int) -> None:
-            _patches.evaluate(self.patches, blend, chosen, where, (part, parts), sums)
+            _blend.evaluate(self.patches, blend, chosen, where, (part, parts), sums)
 
         for first in range(0, len(weights), _PATCHES_PER_STEP):
             yield Step("Evaluating the field", first, len(weights))
             chosen = np.arange(first, min(first + _PATCHES_PER_STEP, len(weights)))
             in_threads(add, [chosen] * parts, range(parts))
-        with np.errstate(invalid="ignore"):
-            return Evaluated(
-                sums[:, :3] / sums[:, 4:5], sums[:, 3] / sums[:, 4], np.sqrt(sums[:, 5])
-            )
+        result = Evaluated(np.empty((len(sums), 3)), np.empty(len(sums)), np.empty(len(sums)))
+        _blend.divide(sums, np.zeros(3) if constant is None else constant, *result)
+        return result
 
     def potentials(self, count: int) -> Doubles:
         """Return `[patch, n, set]`: the potentials at each patch's first `count` vectors."""
         values = np.zeros((len(self.weights), count, self.weights.shape[1] - 1))
-        _patches.potentials(self.patches, self.weights, values)
+        _blend.potentials(self.patches, self.weights, values)
         return values
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles
@@ -34,6 +35,12 @@ class Neighbourhoods:
         local = np.sort(own[around], axis=1)[:, count * 2 // 5]
         usual = float(np.median(local)) or float(np.ptp(points)) or 1.0
         return cls(points, around, np.clip(local, usual / 100, _SPARSEST * usual))
+
+    def means(self, values: Doubles) -> Doubles:
+        """Return the mean of the particles' values, or rows of them, around each."""
+        count, size = self.around.shape
+        links = np.full(count * size, 1 / size), self.around.ravel(), size * np.arange(count + 1)
+        return np.asarray(sparse.csr_array(links, (count, count)) @ values)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -128,16 +135,17 @@ def _split(points: Doubles) -> tuple[Doubles, Array, Array]:
     total = -(-len(points) // TUNING.tile_vectors)
     boxes, order = np.array([[[-np.inf] * 3, [np.inf] * 3]]), np.arange(len(points))
     firsts = np.array([0])  # each box's first tile
+    ranks = np.argsort(np.argsort(points.T, kind="stable"))
     while True:
         starts, tiles = firsts * len(points) // total, np.diff(firsts, append=total)
         if len(firsts) == total:
             return boxes, order, starts
-        ordered = points[order]
+        ordered = points.take(order, axis=0)
         axes = (np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)).argmax(
             1
         )
         box = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(points)))
-        order = order[np.lexsort((points[order, axes[box]], box))]
+        order = order[np.argsort(box * len(points) + ranks[axes[box], order])]
         split = np.flatnonzero(tiles > 1)
         middles, axis = firsts[split] + tiles[split] // 2, axes[split]
         at, upper = middles * len(points) // total, boxes[split]

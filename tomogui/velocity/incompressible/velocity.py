@@ -4,6 +4,7 @@ It is the walls' mean boundary layer, plus a forecast from the instant before, p
 divergence-free Gaussian process through what those two leave of the particles' velocities.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,12 +14,14 @@ from tomogui.core.jobs import Job
 from tomogui.velocity.incompressible.checks import gain_of_divergence
 from tomogui.velocity.incompressible.coupling import Coupling
 from tomogui.velocity.incompressible.domain import Domain
-from tomogui.velocity.incompressible.forecast import Snapshot, Spline, weighted_sum
+from tomogui.velocity.incompressible.forecast import Snapshot
 from tomogui.velocity.incompressible.learning import Learnt, learn
 from tomogui.velocity.incompressible.process import Evaluated, Field, Layout
 from tomogui.velocity.incompressible.samples import ParticleSamples
 from tomogui.velocity.incompressible.sites import Targets
+from tomogui.velocity.incompressible.splines import Spline, weighted_sum
 from tomogui.velocity.incompressible.tuning import TUNING
+from tomogui.velocity.incompressible.walls import Walls
 
 _LAYER_TURNS = 3
 
@@ -39,15 +42,16 @@ class Velocity:
     gain_of_coupling: float
     """The factor by which the forecast lowers the error of left-out tracks."""
     gain_of_divergence: float
+    walls: Walls
+    """With the boundary layer of this instant."""
     snapshot: Snapshot | None = None
     """On the lattice, and without the judges."""
 
     def at(self, targets: Targets, with_judges: bool = True) -> Job[Evaluated]:
         """Evaluate it."""
-        fitted = yield from self.field.at(targets, 0 if with_judges else 1)
-        fitted.vectors[:] += self.constant
+        fitted = yield from self.field.at(targets, 0 if with_judges else 1, self.constant)
         for part in self.forecast:
-            fitted.vectors[:] += part.at(targets.sites.points)[:, :3]
+            part.add_at(targets.sites.points, fitted.vectors)
         return fitted
 
 
@@ -99,14 +103,15 @@ def fit_velocity(
     if weights.any():
         # More is left where the forecast fails even the particles that shaped it: at an inflow.
         after, without = (
-            (each**2 * learnt.weights).sum(axis=1)[layout.seeding.around].sum(axis=1)
-            for each in (errors, alone)
+            layout.seeding.means((each**2 * learnt.weights).sum(axis=1)) for each in (errors, alone)
         )
         process = replace(process, share=np.maximum(left, after / (without + 1e-300)))
     field = yield from process.solved((rest - weights @ expected)[:, None], context, judges)
     used = weighted_sum(forecasts, weights)
     constant = usual * (1 - weights.sum())
-    velocity = Velocity(samples, learnt, errors, field, constant, used, left**-0.5, divergence)
+    velocity = Velocity(
+        samples, learnt, errors, field, constant, used, left**-0.5, divergence, copy(walls)
+    )
     if not (is_coupled or samples.has_accelerations.any()):
         return velocity
     carried = yield from velocity.at(domain.on_lattice, with_judges=False)

@@ -35,7 +35,10 @@ class Beside(NamedTuple):
 
 
 class Walls:
-    """Points on the solids' surfaces, and the boundary layer that has been learnt so far."""
+    """Points on the solids' surfaces, and the boundary layer that has been learnt so far.
+
+    Learning replaces the arrays, so a shallow copy stays as it is.
+    """
 
     def __init__(self, solids: Solids, low: Doubles, high: Doubles, distance: float) -> None:
         samples = solids.surface(low, high, TUNING.wall_spacing * distance)
@@ -62,8 +65,8 @@ class Walls:
         heights = particles.clearance / self._distance
         rows = np.flatnonzero((heights > _OUTER[0]) & (heights < _OUTER[1]) & bool(self.terms))
         shares = self._shares(self.sites, particles.part(rows), _AVERAGED, _OUTER[1])
-        self._outer *= TUNING.long_memory
-        self._outer += shares @ np.c_[velocities[rows], np.ones(len(rows))]
+        own = shares @ np.c_[velocities[rows], np.ones(len(rows))]
+        self._outer = TUNING.long_memory * self._outer + own
 
     def shapes(self, beside: Beside, count: int, lift: float = 0.0) -> Doubles:
         """Return `[site, k, axis]`: V erfc(y/δₖ) at `count` sites, or `lift` further out."""

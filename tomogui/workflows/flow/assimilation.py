@@ -7,7 +7,7 @@ from hashlib import sha256
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -37,6 +37,9 @@ from tomogui.velocity.measure import fine_nodes
 from tomogui.velocity.nodes import VectorGrid
 from tomogui.velocity.settings import AssimilationSettings
 from tomogui.workflows.flow.field_series import FieldSeries
+from tomogui.workflows.flow.overlap import overlapped
+
+T = TypeVar("T")
 
 BLOCK, LEAD_IN = 32, 8
 """Fields are fitted in blocks of so many frames, each begun so many frames early."""
@@ -75,34 +78,45 @@ class _Instants(FieldSeries):
         nodes = VectorGrid(first, spacing, voxels.shape)
         solids = _solids(self.folder, self.settings, self.grid)
         fit = FlowFit(nodes, solids, self.settings.viscosity, VISCOSITIES["air"])
-        stamps, instant, flow = [], None, None
-        for number in _frames_behind(numbers[-1]):
-            name, is_due = f"Frame {number}", number in numbers
+        stamps, instant, flows = [], None, dict[int | None, Flow]()
 
-            def named(step: Step, name: str = name) -> Step:
-                return Step(f"{name}: {step.stage}", step.done, step.total)
-
+        def advancing(number: int) -> Job[Result | None]:
+            nonlocal instant
             stamps.append(self._stamp(number))
             try:
                 frame = self._read(number)
             except TomoguiError as error:
-                if is_due:
-                    yield ResultStep(name, number=number, result=Failure(error.finding))
-                continue
+                if number in numbers:
+                    yield ResultStep(
+                        f"Frame {number}", number=number, result=Failure(error.finding)
+                    )
+                return None
             self._digests[number] = _digest(frame)
             # The two frames of a pair hold the same tracks, and so the same field.
             own = number - number % 2 * bool(frame.settings.get("double_frame"))
             if own != instant:
-                yield from relayed(fit.advance(_samples(frame, number)), named)
-                instant, flow = own, None
-            if is_due:
-                flow = flow or (yield from relayed(fit.flow(), named))
-                origin = {"stamps": _checksum(stamps), "tracks": self._tracks(number)}
-                result = (
-                    self._field(flow, nodes, frame, number),
-                    origin | {"settings": self._asked()},
-                )
-                yield ResultStep(name, number=number, result=result)
+                yield from _of_frame(fit.advance(_samples(frame, number)), number)
+                instant = own
+            return frame
+
+        def concluding(
+            job: Job[Flow], own: int | None, frame: Result, number: int, origin: dict[str, Any]
+        ) -> Job[None]:
+            if own not in flows:
+                flows.clear()
+                flows[own] = yield from _of_frame(job, number)
+            result = self._field(flows[own], nodes, frame, number), origin
+            yield ResultStep(f"Frame {number}", number=number, result=result)
+
+        # A field is evaluated while the next instant is fitted.
+        due = _nothing()
+        for number in _frames_behind(numbers[-1]):
+            frame, due = (yield from overlapped(due, advancing(number))), _nothing()
+            if frame is not None and number in numbers:
+                origin: dict[str, Any] = {"settings": self._asked(), "stamps": _checksum(stamps)}
+                origin["tracks"] = self._tracks(number)
+                due = concluding(fit.flow(), instant, frame, number, origin)
+        yield from due
 
     def _field(self, flow: Flow, nodes: VectorGrid, frame: Result, number: int) -> VelocityField:
         is_poor = flow.is_seeded.any() and flow.quality["valid_where_seeded"] < _LOW_VALID_SHARE
@@ -242,6 +256,14 @@ def assimilation_batch(
     digest = _solids(folder, settings, grid).digest()
     series = _Instants(folder.absolute(), settings, grid, typical.settings.get("dt"), digest)
     return (yield from run_series(series, numbers, out, run))
+
+
+def _nothing() -> Job[None]:
+    yield from ()
+
+
+def _of_frame(job: Job[T], number: int) -> Job[T]:
+    return relayed(job, lambda step: Step(f"Frame {number}: {step.stage}", step.done, step.total))
 
 
 def _first_seeded(paths: Sequence[Path]) -> Result:
