@@ -12,6 +12,7 @@ from tests.recordings import record, stamped, stamps
 from tomogui import TomoguiError, import_experiment, load_experiment
 from tomogui.experiment.loading import save_experiment
 from tomogui.experiment.project_tables import assign_images, draft_sequence
+from tomogui.experiment.views import load_views
 from tomogui.formats.images import tiff
 
 
@@ -163,6 +164,32 @@ def test_crops_and_masks_are_in_pixels_of_the_whole_image(tmp_path):
     expected[35:] = expected[1:3, 2:5] = expected[15, 20] = True
     assert np.array_equal(experiment.masks[1], expected)
     assert np.array_equal(experiment.read_frame(0)[1], stamped(2, 0, (80, 60))[5:53, 10:74])
+
+
+@pytest.mark.parametrize("mask", ["masks/*.tif", "film.tif"])
+def test_a_series_of_masks_follows_its_cameras_images(tmp_path, mask):
+    shape = "exclude = [[[-1, -1], [0.5, -1], [0.5, 0.5], [-1, 0.5]]]"
+    path = record(tmp_path, each=f'mask = "{mask}"\n{shape}')
+    edit(path, 'cam1/*.tif"', 'cam1/*.tif"\nframe_offset = 1')
+    pictures = np.ones((3, 48, 64), np.uint8)
+    pictures[range(3), 9, range(3)] = 0
+    tifffile.imwrite(tmp_path / "film.tif", pictures, photometric="minisblack")
+    (tmp_path / "masks").mkdir()
+    for number, picture in enumerate(pictures):
+        tifffile.imwrite(tmp_path / f"masks/{9 + number}.tif", picture)
+    experiment = load_experiment(path)
+    for frame in range(2):
+        hidden = [np.argwhere(view.masked).tolist() for view in load_views(experiment, frame)]
+        assert hidden == [[[0, 0], [9, frame + offset]] for offset in (1, 0, 0)]
+
+
+def test_masks_that_are_not_as_many_as_the_images_are_refused(tmp_path):
+    path = record(tmp_path, each='mask = "mask*.tif"')
+    for number in range(2):
+        tifffile.imwrite(tmp_path / f"mask{number}.tif", np.ones((48, 64), np.uint8))
+    with pytest.raises(TomoguiError, match="2 masks for 3 images") as error:
+        load_experiment(path)
+    assert error.value.field == "cameras.0.mask"
 
 
 @pytest.mark.parametrize(

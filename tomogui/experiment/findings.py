@@ -147,7 +147,8 @@ def _pixel_and_distance(camera: Camera, point: Doubles) -> tuple[float, float]:
 
 def dark_particles(experiment: Experiment, frame: int) -> Finding | None:
     """Notice particles that are darker than their ground, in most cameras."""
-    images = zip(experiment.read_frame(frame), experiment.masks, strict=True)
+    masks = (each.mask_of(frame) for each in experiment.sequences)
+    images = zip(experiment.read_frame(frame), masks, strict=True)
     if 2 * sum(has_dark_particles(*each) for each in images) <= len(experiment.cameras):
         return None
     invert = not experiment.settings.images.invert

@@ -82,17 +82,20 @@ def bits_per_particle(experiment: Experiment, camera: int, view: View, frame: in
 def _mask_finding(experiment: Experiment, camera: int, frame: int) -> Finding | None:
     sequence, count = experiment.sequences[camera], experiment.frame_count
     source = sequence.source
+    given = sequence.file_mask(source.mask_flip, source.mask_invert, frame)
+    # The texture of a body that moves passes for particles. If its masks miss it, tracking says so.
+    if sequence.locate_mask(frame)[0] and given.mean() < 0.5:
+        return None
     view = measure_view(image := sequence.read(frame), source)
     others = [sequence.read(other) for other in {0, count // 3, count - 1} - {frame}]
     evidence = MaskEvidence.of(
         [image, *others], view, find_peaks(view), _box_image(experiment, camera)
     )
-    given = sequence.file_mask(source.mask_flip, source.mask_invert)
     share = evidence.needlessly_hidden(given)
     if share < _LEAST_HIDDEN:
         return None
     readings = [(flip, invert) for invert in (False, True) for flip in _FLIPS]
-    gains = [evidence.gain(given, sequence.file_mask(*reading)) for reading in readings]
+    gains = [evidence.gain(given, sequence.file_mask(*reading, frame)) for reading in readings]
     if not max(gains):
         is_confirmed = "mask_invert" in source.model_fields_set
         if share < _MUCH_HIDDEN or is_confirmed:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from pathlib import Path
 from zlib import crc32
 
@@ -48,7 +49,7 @@ class ImageSequence:
         self, source: Source, folder: Path, camera: int, double_frame: bool, invert: bool = False
     ) -> None:
         self.source, self.camera, self._folder = source, camera, folder
-        self.invert = invert
+        self.invert, self._double_frame = invert, double_frame
         self._checksums: dict[object, int | None] = {}
         self.orientation = Orientation(source.mirror, source.turn)
         with blaming(camera, "images"):
@@ -102,25 +103,69 @@ class ImageSequence:
 
     @cached_property
     def mask(self) -> Flags | None:
-        """The pixels of the crop that are ignored, if any."""
+        """The pixels of the crop that are ignored in every frame, if any."""
         source, origin, size = self.source, self.crop[:2], self.crop[2:]
-        if not (source.mask or source.include or source.exclude):
+        is_fixed = bool(source.mask) and not self._mask_series
+        if not (is_fixed or source.include or source.exclude):
             return None
         masked = inside(source.exclude, size, origin)
         if source.include:
             masked |= ~inside(source.include, size, origin)
         masked = self.orientation.of_image(masked)
-        if source.mask:
+        if is_fixed:
             masked |= self.file_mask(source.mask_flip, source.mask_invert)
         if masked.all():
             raise self._error("mask", "the mask hides the whole image. Leave some of it open.")
         return masked
 
-    def file_mask(self, flip: Flip, invert: bool) -> Flags:
+    def mask_of(self, frame: int) -> Flags | None:
+        """Return the pixels of the crop that are ignored in a frame, if any."""
+        if not self._mask_series:
+            return self.mask
+        own = self.file_mask(self.source.mask_flip, self.source.mask_invert, frame)
+        return own if self.mask is None else own | self.mask
+
+    def file_mask(self, flip: Flip, invert: bool, frame: int = 0) -> Flags:
         """Return the pixels of the crop that the mask's image hides, if it is read in this way."""
-        black = np.flip(self._black_of_mask, _FLIPPED_AXES[flip])
+        file, page = self.locate_mask(frame)
+        black = np.flip(self._black_of(file or self.mask_files[0], page), _FLIPPED_AXES[flip])
         black = self._cropped(black) if black.shape[::-1] == self.whole_size else black
         return self.orientation.of_image(black != invert)
+
+    @cached_property
+    def mask_files(self) -> list[Path]:
+        """The files of the mask's image, or of its series."""
+        if not self.source.mask:
+            return []
+        pattern = resolve(self.source.mask, self._folder)
+        files = without_headers(image_files(pattern)) or [pattern]
+        return in_exposure_order(files) if self._double_frame else files
+
+    def locate_mask(self, frame: int) -> tuple[Path | None, int]:
+        """Return the file and page of a frame's own mask, if the masks are a series."""
+        file, page = self.frames.locate(frame)
+        if not (self._mask_series and file):
+            return None, 0
+        masks, starts = self._mask_series
+        return masks.locate(starts[file] + page)
+
+    @cached_property
+    def _mask_series(self) -> tuple[Frames, dict[Path, int]] | None:
+        """A mask for each recorded image, and the number of each image file's first."""
+        if not (files := self.mask_files):
+            return None
+        with blaming(self.camera, "mask"):
+            masks = Frames(files, count_pages(files))
+        if len(masks) == sum(self.counts) > 1:
+            self._black_of(files[0], 0)  # refuses another size at once
+            return masks, dict(zip(self.files, accumulate(self.counts, initial=0), strict=False))
+        if len(files) > 1:
+            raise self._error(
+                "mask",
+                f"{self.source.mask}: there are {len(masks)} masks for {sum(self.counts)} images. "
+                "Give one mask for all, or one for each.",
+            )
+        return None
 
     def read(self, frame: int) -> Array:
         """Return the crop of a frame, mirrored and turned as the camera's table says."""
@@ -204,11 +249,9 @@ class ImageSequence:
                 return open_recording(file)
         return open_recording(self.files[-1])
 
-    @cached_property
-    def _black_of_mask(self) -> Flags:
-        path = resolve(self.source.mask or "", self._folder)
+    def _black_of(self, path: Path, page: int) -> Flags:
         with blaming(self.camera, "mask"):
-            image = read_image(path)
+            image = read_image(path, page)
         if image.shape[::-1] not in (self.whole_size, self.crop[2:]):
             raise self._error(
                 "mask",

@@ -63,7 +63,7 @@ class Experiment:
     """Each has a `size`."""
     sequences: list[ImageSequence] = field(repr=False)
     masks: list[Flags | None] = field(repr=False)
-    """For each camera, the pixels to ignore."""
+    """For each camera, the pixels to ignore in every frame."""
     first_frame: int = 0
     """The recording's own number of frame 0, which a camera's `frame_offset` can raise."""
     solids: Solids = field(default_factory=Solids, repr=False)

@@ -88,9 +88,13 @@ def fingerprint(experiment: "Experiment") -> Fingerprint:
         files += sorted(files[0].parent.glob("*-1.ims"))
     if experiment.solids:
         tables["solids"] = experiment.solids.digest()
-    files += [resolve(table["mask"], folder) for table in cameras if "mask" in table]
+    files += [file for each in experiment.sequences for file in _ends(each.mask_files)]
     images = _digest([tables, sources, experiment.frame_count, *map(_sample, files)])
     return {**settings_digests(experiment.settings, folder), "images": images}
+
+
+def _ends(files: list[Path]) -> list[Path]:
+    return files[:1] + files[1:][-1:]
 
 
 def settings_digests(settings: "ExperimentSettings", folder: Path) -> Fingerprint:

@@ -63,7 +63,9 @@ class Source(Overrides):
         le=1_000_000,
     )
     mask: str | None = setting(
-        None, "An image, of the size of the crop or of the whole, that is black where to ignore."
+        None,
+        "An image, of the size of the crop or of the whole, that is black where to ignore. For a "
+        "body that moves, a pattern or a film with one for each image.",
     )
     mask_flip: Flip = setting(
         "none", "Flip the mask's image. 'vertical' exchanges top and bottom.", advanced=True

@@ -51,7 +51,7 @@ def load_view(
 ) -> View:
     """Read and measure one camera's image; its gain is left at one."""
     others = background_frames(settings, frame, len(sequence.frames), double_frame)
-    recorded = sequence.read(frame)
+    recorded, masked = sequence.read(frame), sequence.mask_of(frame)
     light, steady, shift = _minimum(sequence, others) if others else None, None, (0.0, 0.0)
     if settings.background == "auto" and sequence.source.background is None:
         sample = sample_frames(len(sequence.frames), double_frame) if sample is None else sample
@@ -62,9 +62,10 @@ def load_view(
         top = image.max()
         # Taking steady light from an image without light would leave marks that pass for spots.
         if top > np.median(image[::8, ::8]) + _BLANK * steady.noise:
-            light, shift = steady.in_frame(image, image < top)
+            usable = image < top if masked is None else (image < top) & ~masked
+            light, shift = steady.in_frame(image, usable)
     has_background = settings.background != "none"
-    view = measure_view(recorded, sequence.source, sequence.mask, light, has_background)
+    view = measure_view(recorded, sequence.source, masked, light, has_background)
     view = replace(view, steady_variance=steady.variance, shift=shift) if steady else view
     return normalise_intensity(view) if settings.even_brightness else view
 

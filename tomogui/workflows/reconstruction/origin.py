@@ -14,6 +14,7 @@ from tomogui.batch.changes import changed_setting, file_stamp, flattened, keys_a
 from tomogui.batch.recipes import Recipe, camera_change, recipe_of
 from tomogui.core.arrays import Array
 from tomogui.core.errors import TomoguiError
+from tomogui.experiment.image_sequence import ImageSequence
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.views import frames_used
 
@@ -94,14 +95,19 @@ class Origins:
         return sha256(" ".join(digests).encode()).hexdigest()
 
     def _own_stamp(self, frame: int) -> str:
-        places = (each.frames.locate(frame) for each in self._experiment.sequences)
+        places = [each.frames.locate(frame) for each in self._experiment.sequences]
+        places += [each.locate_mask(frame) for each in self._with_own_masks(frame)]
         return " ".join(f"{file and file_stamp(file)}:{page}" for file, page in places)
+
+    def _with_own_masks(self, frame: int) -> list[ImageSequence]:
+        return [each for each in self._experiment.sequences if each.locate_mask(frame)[0]]
 
     def _own_digest(self, frame: int) -> str:
         stamp = self._own_stamp(frame)
         if self._known_frames.get(frame, ("",))[0] != stamp:
             try:
-                digest = _digest_arrays(self._experiment.read_frame(frame))
+                masks = (each.mask_of(frame) for each in self._with_own_masks(frame))
+                digest = _digest_arrays([*self._experiment.read_frame(frame), *masks])
             except TomoguiError:  # The reconstruction reports it, if it needs this frame.
                 digest = _UNREADABLE
             self._known_frames[frame] = (stamp, digest)
