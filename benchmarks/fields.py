@@ -22,13 +22,14 @@ from tomogui.core.volume import SparseVolume
 
 PARTS = ("images", "tables", "exact", "speed", "scaling", "import")
 _RELEASE_2 = "dd55fa4"
+_SEEDS = (21, 22, 23)  # Nothing was tuned on these.
 _VOXEL = 0.05  # mm, in `campaign.py`
 
 
 def run(work: Path, quick: bool, parts: tuple[str, ...] = PARTS) -> None:
     """Print the tables of docs/pressure.md."""
     small, middle = "--size 80 80 50 --frames 8 --seed 0", 4 if quick else 10
-    scenes = [small] if quick else [f"--seed {seed}" for seed in range(3)]
+    scenes = [small] if quick else [f"--seed {seed}" for seed in _SEEDS]
     if "images" in parts:
         figures = ["Velocity", "Vorticity", "Pressure", "Valid", "Within 2σ", "Pressure within 2σ"]
         print_table(
@@ -37,18 +38,17 @@ def run(work: Path, quick: bool, parts: tuple[str, ...] = PARTS) -> None:
             (row for options in scenes for row in _from_images(work, options, middle)),
         )
     if "tables" in parts:
-        seeds = scenes if quick else ["--seed 7", "--seed 8"]
         kinds = ["wall"] if quick else ["campaign", "hall", "jet", "wall", "cylinder"]
         print_table(
             "Fields from true tracks with noise, by `import-tracks`, at spacing 4",
             ["Scene", "Options", "Scores", "Within 2σ", "Pressure within 2σ"],
-            (_from_table(work, kind, options, middle) for kind in kinds for options in seeds),
+            (_from_table(work, kind, options, middle) for kind in kinds for options in scenes),
         )
     if "speed" in parts:
         print_table(
             "All fields of `campaign.py`'s tracks",
             ["Release", "Spacing", "Seconds", "Ratio", "GB", "MB of files"],
-            _speeds(work, scenes[0]),
+            _speeds(work, small if quick else "--seed 1"),
         )
     if "import" in parts:
         shapes = [(5, 200)] if quick else [(1000, 10_000), (100, 100_000)]

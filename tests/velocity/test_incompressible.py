@@ -173,6 +173,14 @@ def test_the_scale_of_the_uncertainties_does_not_matter():
     np.testing.assert_allclose(fitted(scaled)[0].errors, fitted(samples)[0].errors)
 
 
+@pytest.mark.parametrize("noise, is_weak", [(0, False), (2, True)])
+def test_a_pressure_that_drowns_in_noise_is_noted(noise, is_weak):
+    samples = sampled(FLOWS["vortex"], seeded())
+    noisy = np.random.default_rng(0).normal(samples.accelerations, noise)
+    flow, _ = fitted(replace(samples, accelerations=noisy))
+    assert [each.kind.name for each in flow.findings] == ["weak_pressure"] * is_weak
+
+
 def test_a_paused_fit_leaves_blas_its_threads():
     with threadpool_limits(2, user_api="blas"):
         before = threadpool_info()

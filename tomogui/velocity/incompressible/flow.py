@@ -53,6 +53,12 @@ NO_ACCELERATIONS = FindingKind(
     "Too few tracks have accelerations, as with double frames, so there is no pressure.",
     "note",
 )
+WEAK_PRESSURE = FindingKind(
+    "weak_pressure",
+    "The pressure varies by less than twice its uncertainty. Accelerations that are small beside "
+    "their noise are smoothed towards zero, so it may be too weak. Longer tracks help.",
+    "note",
+)
 NEEDS_VISCOSITY = FindingKind(
     "needs_viscosity",
     "There is no pressure: in this flow it balances friction, as along a channel, and the tracks "
@@ -134,6 +140,7 @@ class FlowFit:
                 pressure = None
             elif self._viscosity is None:
                 flow.quality["fitted_viscosity"] = pressure.balance.viscosity
+            flow = replace(flow, findings=flow.findings + (WEAK_PRESSURE(),) * _is_weak(flow))
         elif velocity.samples.accelerations is not None:
             flow = replace(flow, findings=(*flow.findings, NO_ACCELERATIONS()))
         if self._solids:
@@ -228,13 +235,22 @@ def _with_pressure(flow: Flow, pressure: Pressure, domain: Domain) -> Job[tuple[
     sizes = np.bincount(regions[known], minlength=count)
     levels = np.bincount(regions[known], values[known], count) / np.maximum(sizes, 1)
     notable = int((sizes > _NOTABLE_REGION * sizes.sum()).sum())
+    values -= levels[regions]
+    errors = TUNING.stated_pressure_share * np.sqrt(variances)
     flow = replace(
         flow,
-        pressure=values - levels[regions],
-        pressure_errors=TUNING.stated_pressure_share * np.sqrt(variances),
+        pressure=values,
+        pressure_errors=errors,
         findings=flow.findings + (SEPARATE(count=notable),) * (notable > 1),
     )
     return flow, replace(pressure, levels=levels)
+
+
+def _is_weak(flow: Flow) -> bool:
+    if flow.pressure is None or flow.pressure_errors is None:
+        return False
+    known = flow.valid & np.isfinite(flow.pressure)
+    return bool(known.any() and flow.pressure[known].std() < 2 * flow.pressure_errors[known].mean())
 
 
 def _surface(velocity: Velocity, pressure: Pressure | None, domain: Domain) -> Job[Surface]:
