@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -58,21 +59,24 @@ class SmoothedSeries(Series):
                     yield ResultStep("", number=number, result=Failure(error.finding))
         if not frames:
             return
-        counts = [len(frame.particles) for frame in frames.values()]
-        motion = yield from self._motion(list(frames.values()), counts)
-        for (number, frame), own in zip(
-            frames.items(), np.split(motion, np.cumsum(counts)), strict=False
-        ):
-            if number in numbers:
-                yield ResultStep("", number=number, result=(_moving(frame, own), origins[number]))
+        is_due = [number in numbers for number in frames]
+        motion = yield from self._motion(list(frames.values()), is_due)
+        for number in compress(frames, is_due):
+            own, motion = np.split(motion, [len(frames[number].particles)])
+            result = _moving(frames[number], own), origins[number]
+            yield ResultStep("", number=number, result=result)
 
     def save(self, number: int, computed: tuple[Result, Mapping[str, Any]], path: Path) -> Outcome:
         frame, origin = computed
         write_frame_file(frame, path, origin)
         return Outcome(number, "done", {"particles": len(frame.particles)}, frame.findings)
 
-    def _motion(self, frames: Sequence[Result], counts: Sequence[int]) -> Job[Any]:
-        """Return `[row, field, axis]`: position, velocity, acceleration, and their deviations."""
+    def _motion(self, frames: Sequence[Result], is_due: Sequence[bool]) -> Job[Any]:
+        """Return `[row, field, axis]`: position, velocity, acceleration, and their deviations.
+
+        The rows are those of the frames that are due.
+        """
+        counts = [len(frame.particles) for frame in frames]
         track, measured = (
             np.concatenate([getattr(frame, name) for frame in frames])
             for name in ("track", "measured_position")
@@ -85,8 +89,9 @@ class SmoothedSeries(Series):
         step = self.dt * max(round(step / self.dt), 1)
         intervals = np.repeat(np.round(times / step, 9), counts)
         scales = step ** -np.arange(3.0)[:, None]
-        motion, parts = np.empty((len(track), 6, 3)), len(track) // _ROWS_PER_STEP + 1
-        part_of = np.unique(track, return_inverse=True)[1] % parts
+        is_kept, parts = np.repeat(is_due, counts), len(track) // _ROWS_PER_STEP + 1
+        part_of = (np.unique(track, return_inverse=True)[1] % parts).astype(np.uint16)
+        motion = np.empty((np.count_nonzero(is_kept), 6, 3))
         for part in range(parts if len(track) else 0):
             yield Step("Smoothing the tracks", part, parts)
             rows = np.flatnonzero(part_of == part)
@@ -94,8 +99,10 @@ class SmoothedSeries(Series):
             smoothed = smooth_table(
                 track[rows], intervals[rows], measured[rows], given, self.strength
             )
-            motion[rows, :3] = np.stack(smoothed[:3], axis=1) * scales
-            motion[rows, 3:] = np.sqrt(np.stack(smoothed[3:6], axis=1)) * scales
+            kept, places = is_kept[rows], part_of[is_kept] == part
+            motion[places, :3] = np.stack(smoothed[:3], axis=1)[kept] * scales
+            motion[places, 3:] = np.sqrt(np.stack(smoothed[3:6], axis=1)[kept]) * scales
+            del smoothed
         return motion
 
 
