@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,9 +27,15 @@ MOST_BACKGROUND_FRAMES = 100
 
 _BLANK = 6.0  # standard deviations, which no pixel of a blank image exceeds
 
+
+class _Steady(NamedTuple):
+    origin: object
+    horizon: Horizon | None
+    light: SteadyLight | None
+
+
 _minima: WeakKeyDictionary[ImageSequence, dict[int, tuple[object, Floats]]] = WeakKeyDictionary()
-_steady: WeakKeyDictionary[ImageSequence, dict[int | None, tuple[object, SteadyLight | None]]]
-_steady = WeakKeyDictionary()
+_steady: WeakKeyDictionary[ImageSequence, dict[object, _Steady]] = WeakKeyDictionary()
 _horizons: WeakKeyDictionary[Camera, tuple[object, Horizon | None]] = WeakKeyDictionary()
 
 
@@ -40,8 +47,8 @@ def load_views(
     settings = experiment.settings
 
     def measure(sequence: ImageSequence, camera: Camera) -> View:
-        view = load_view(sequence, settings.images, frame, settings.double_frame, sample)
-        return replace(view, horizon=_horizon(experiment, camera, view.light.shape))
+        horizon = _horizon(experiment, camera, sequence.size[::-1])
+        return load_view(sequence, settings.images, frame, settings.double_frame, sample, horizon)
 
     views = in_threads(measure, experiment.sequences, experiment.cameras)
     return with_gains(views, settings.cameras)
@@ -53,6 +60,7 @@ def load_view(
     frame: int,
     double_frame: bool,
     sample: Sequence[int] | None = None,
+    horizon: Horizon | None = None,
 ) -> View:
     """Read and measure one camera's image; its gain is left at one."""
     others = background_frames(settings, frame, len(sequence.frames), double_frame)
@@ -61,7 +69,7 @@ def load_view(
     if settings.background == "auto" and sequence.source.background is None:
         sample = sample_frames(len(sequence.frames), double_frame) if sample is None else sample
         exposure = frame % 2 if double_frame else None
-        steady = _steady_light(sequence, sample, exposure)
+        steady = _steady_light(sequence, sample, exposure, horizon)
     if steady:
         image = np.ascontiguousarray(np.nan_to_num(recorded, posinf=0, neginf=0), np.float32)
         top = image.max()
@@ -71,6 +79,7 @@ def load_view(
             light, shift = steady.in_frame(image, usable)
     has_background = settings.background != "none"
     view = measure_view(recorded, sequence.source, masked, light, has_background)
+    view = replace(view, horizon=horizon)
     view = replace(view, steady_variance=steady.variance, shift=shift) if steady else view
     return normalise_intensity(view) if settings.even_brightness else view
 
@@ -121,20 +130,21 @@ def _horizon(experiment: Experiment, camera: Camera, shape: tuple[int, ...]) -> 
 
 
 def _steady_light(
-    sequence: ImageSequence, sample: Sequence[int], exposure: int | None
+    sequence: ImageSequence, sample: Sequence[int], exposure: int | None, horizon: Horizon | None
 ) -> SteadyLight | None:
     """Return the steady light of the sample's frames, or of those of one exposure. It is kept."""
     frames = [frame for frame in sample if exposure in (None, frame % 2)]
     if len(frames) < 2:
         return None
     known, origin = _steady.setdefault(sequence, {}), [(n, sequence.stamp(n)) for n in frames]
-    if exposure not in known or known[exposure][0] != origin:
+    key = exposure, horizon is None  # A preview has none, and must not evict what a run needs.
+    if key not in known or known[key].origin != origin or known[key].horizon is not horizon:
         images = []
         for frame in frames:
             with suppress(TomoguiError):  # A damaged frame fails alone, not with its neighbours.
                 images.append(sequence.read(frame))
-        known[exposure] = origin, measure_steady_light(images, sequence.mask)
-    return known[exposure][1]
+        known[key] = _Steady(origin, horizon, measure_steady_light(images, sequence.mask, horizon))
+    return known[key].light
 
 
 def _minimum(sequence: ImageSequence, frames: Sequence[int]) -> Floats:

@@ -27,6 +27,7 @@ from tomogui.images.background import (
     smooth_surface,
     thinned,
 )
+from tomogui.images.view import Horizon
 
 MOST_FRAMES = 16
 
@@ -42,7 +43,9 @@ _FEWEST_TO_SCREEN = 8  # frames
 _RESTING_SHARE = 0.003  # of the lit pixels: any flow holds a few particles that hardly move
 
 
-def measure_steady_light(images: Sequence[Array], masked: Flags | None) -> SteadyLight | None:
+def measure_steady_light(
+    images: Sequence[Array], masked: Flags | None, horizon: Horizon | None = None
+) -> SteadyLight | None:
     """Return the steady light of one camera's images, in order of time; None if there is none."""
     frames = _distinct_lit_frames(images)
     usable = np.ones(frames.shape[1:], bool) if masked is None else ~masked
@@ -76,6 +79,8 @@ def measure_steady_light(images: Sequence[Array], masked: Flags | None) -> Stead
     if not weights.any():
         return None
     spared, may_hide = slow_tracers(frames, steady, smooth, kinds, weights > 0, noise)
+    if horizon:  # What rests before a body is its surface.
+        spared, may_hide = (each & np.isinf(horizon.depths) for each in (spared, may_hide))
     weights *= ~spared
     if not weights.any():
         return None

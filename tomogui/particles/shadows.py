@@ -11,7 +11,7 @@ from tomogui.image_model.working_grid import WorkingGrid
 from tomogui.images.view import View
 from tomogui.particles.residuals import BORDER
 
-_LEEWAY = 1.5  # voxels, so that a body does not hide the particles that touch its lit side
+_LEEWAY = 1.0  # voxels, so that a body does not hide the particles that touch its lit side
 
 Index = int | np.unsignedinteger[Any]
 

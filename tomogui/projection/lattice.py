@@ -200,6 +200,8 @@ def _widest_spacing(cameras: Sequence[Camera], grid: Grid, start: Array, stop: A
         curvature = max(curvature, float(bend.max(initial=0)))
     voxels = (stop - start).prod(dtype=float)
     for spacing in _SPACINGS:
-        if spacing**2 / 8 * curvature <= _TOLERANCE or voxels / (spacing / 2) ** 3 > _MOST_NODES:
+        # Only a kink, as of a tabulated correction, asks for the finest: it is not worth as much.
+        most = _MOST_NODES // (1 if spacing > 2 * BLOCK else 8)
+        if spacing**2 / 8 * curvature <= _TOLERANCE or voxels / (spacing / 2) ** 3 > most:
             break
     return spacing

@@ -26,6 +26,10 @@ UNKNOWN = 1e6
 
 _STATES = 4
 
+# As tuples these stay in registers, which is several times faster than as arrays.
+Vector = tuple[float, float, float, float]
+Matrix = tuple[Vector, Vector, Vector, Vector]
+
 
 class MotionModel(NamedTuple):
     """What all tracks share. Each has its own σ."""
@@ -98,7 +102,7 @@ def _run(paths: Paths, model: MotionModel, sigmas: Doubles, points: Doubles) -> 
     bounds = np.linspace(0, len(sigmas), parts + 1).astype(int).tolist()
 
     def work(first: int, stop: int) -> None:
-        _filter(paths.starts, *paths[2:], dynamics, sigmas, first, stop, ends, points)
+        _filter(paths, dynamics, sigmas, first, stop, ends, points)
 
     in_threads(work, bounds[:-1], bounds[1:]) if parts > 1 else work(*bounds)
     return ends
@@ -124,38 +128,148 @@ def _dynamics(intervals: Doubles, model: MotionModel) -> _Dynamics:
 
 
 @inline
-def _sandwich(left: Doubles, middle: Doubles, scratch: Doubles, transposed: bool) -> None:
-    """Replace `middle` by L M Lᵀ, or by Lᵀ M L."""
-    for i in range(_STATES):
-        for j in range(_STATES):
-            total = 0.0
-            for k in range(_STATES):
-                total += (left[k, i] if transposed else left[i, k]) * middle[k, j]
-            scratch[i, j] = total
-    for i in range(_STATES):
-        for j in range(_STATES):
-            total = 0.0
-            for k in range(_STATES):
-                total += scratch[i, k] * (left[k, j] if transposed else left[j, k])
-            middle[i, j] = total
+def _rows(m: Doubles, n: int) -> Matrix:
+    return (
+        (m[n, 0, 0], m[n, 0, 1], m[n, 0, 2], m[n, 0, 3]),
+        (m[n, 1, 0], m[n, 1, 1], m[n, 1, 2], m[n, 1, 3]),
+        (m[n, 2, 0], m[n, 2, 1], m[n, 2, 2], m[n, 2, 3]),
+        (m[n, 3, 0], m[n, 3, 1], m[n, 3, 2], m[n, 3, 3]),
+    )
 
 
 @inline
-def _apply(matrix: Doubles, vector: Doubles, transposed: bool) -> None:
-    a, b, c, d = vector[0], vector[1], vector[2], vector[3]
-    for i in range(_STATES):
-        if transposed:
-            vector[i] = matrix[0, i] * a + matrix[1, i] * b + matrix[2, i] * c + matrix[3, i] * d
-        else:
-            vector[i] = matrix[i, 0] * a + matrix[i, 1] * b + matrix[i, 2] * c + matrix[i, 3] * d
+def _plus(a: Vector, b: Vector, factor: float) -> Vector:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
+
+
+@inline
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+
+
+@inline
+def _times(m: Matrix, v: Vector) -> Vector:
+    return _dot(m[0], v), _dot(m[1], v), _dot(m[2], v), _dot(m[3], v)
+
+
+@inline
+def _sandwich(left: Matrix, middle: Matrix) -> Matrix:
+    """Return L M Lᵀ, for a symmetric M."""
+    a, b, c, d = (
+        _times(middle, left[0]),
+        _times(middle, left[1]),
+        _times(middle, left[2]),
+        _times(middle, left[3]),
+    )
+    ab, ac, ad = _dot(a, left[1]), _dot(a, left[2]), _dot(a, left[3])
+    bc, bd, cd = _dot(b, left[2]), _dot(b, left[3]), _dot(c, left[3])
+    return (
+        (_dot(a, left[0]), ab, ac, ad),
+        (ab, _dot(b, left[1]), bc, bd),
+        (ac, bc, _dot(c, left[2]), cd),
+        (ad, bd, cd, _dot(d, left[3])),
+    )
+
+
+@inline
+def _with_corner(m: Matrix, added: float) -> Matrix:
+    return (m[0][0] + added, m[0][1], m[0][2], m[0][3]), m[1], m[2], m[3]
+
+
+@inline
+def _forward(
+    paths: Paths, dynamics: _Dynamics, track: tuple[int, int, int, float], kept: Doubles
+) -> tuple[float, float, float]:
+    """Filter (first row, stop, axis, σ²). Return the last position, its variance, and the cost.
+
+    `kept[step]` gets the predicted covariance, state, and innovation and precision, if it has room.
+    """
+    (_, _, steps, positions, variances), (first, stop, axis, scale) = paths, track
+    transitions, noises, diffusions, rate, noise_factor, tail = dynamics
+    second, span = first + 1, 0.0
+    while second < stop:
+        span += transitions[steps[second], 0, 1]
+        if variances[second, 0] < np.inf:
+            break
+        second += 1
+    start, own = positions[first, axis], noise_factor * variances[first, axis]
+    x = (start, (positions[second, axis] - start) / span if second < stop else 0.0, 0.0, 0.0)
+    p = (
+        (own, 0.0, 0.0, 0.0),
+        (0.0, UNKNOWN * own, 0.0, 0.0),
+        (0.0, 0.0, scale, 0.0),
+        (0.0, 0.0, 0.0, scale * rate * rate),
+    )
+    seen, cost, surprises, precisions = 1, 0.0, 1.0, 1.0
+    for row in range(first, stop):
+        innovation = precision = 0.0
+        if row > first:
+            step = steps[row]
+            transition, q = _rows(transitions, step), _rows(noises, step)
+            x, p = _times(transition, x), _with_corner(_sandwich(transition, p), diffusions[step])
+            p = (
+                _plus(p[0], q[0], scale),
+                _plus(p[1], q[1], scale),
+                _plus(p[2], q[2], scale),
+                _plus(p[3], q[3], scale),
+            )
+            precision = 1 / (p[0][0] + noise_factor * variances[row, axis])
+            innovation = positions[row, axis] - x[0] if precision > 0 else 0.0
+        if len(kept):
+            for i, line in enumerate(
+                (p[0], p[1], p[2], p[3], x, (innovation, precision, 0.0, 0.0))
+            ):
+                out = kept[row - first, i]
+                out[0], out[1], out[2], out[3] = line
+        if precision > 0:
+            seen += 1
+            if seen > 2:  # The first two positions only set the start.
+                surprises *= 1 + innovation * innovation * precision / (tail - 1)
+                precisions *= precision
+            g = p[0]
+            x = _plus(x, g, precision * innovation)
+            p = (
+                _plus(p[0], g, -precision * g[0]),
+                _plus(p[1], g, -precision * g[1]),
+                _plus(p[2], g, -precision * g[2]),
+                _plus(p[3], g, -precision * g[3]),
+            )
+        if row == stop - 1 or (row - first) % 8 == 7:  # One logarithm serves several rows.
+            cost += 0.5 * ((tail + 1) * np.log(surprises) - np.log(precisions))
+            surprises = precisions = 1.0
+    return x[0], p[0][0], cost
+
+
+@inline
+def _backward(
+    transitions: Doubles, steps: Array, kept: Doubles, axis: int, points: Doubles
+) -> None:
+    """Set the `points` of one track along an axis, from what `_forward` has `kept`."""
+    adjoint = zero = (0.0, 0.0, 0.0, 0.0)
+    information = (zero, zero, zero, zero)
+    for t in range(len(points) - 1, -1, -1):
+        p, innovation, precision = _rows(kept, t), kept[t, 5, 0], kept[t, 5, 1]
+        if t < len(points) - 1:
+            a, b, c, d = m = _rows(transitions, steps[t + 1])
+            # The transpose of the transition less the gain.
+            back = (
+                _plus((a[0], b[0], c[0], d[0]), _times(m, p[0]), -precision),
+                (a[1], b[1], c[1], d[1]),
+                (a[2], b[2], c[2], d[2]),
+                (a[3], b[3], c[3], d[3]),
+            )
+            adjoint, information = _times(back, adjoint), _sandwich(back, information)
+        adjoint = _plus(adjoint, (1.0, 0.0, 0.0, 0.0), innovation * precision)
+        information = _with_corner(information, precision)
+        for i, line in enumerate(p[:3]):
+            points[t, i, axis] = kept[t, 4, i] + _dot(line, adjoint)
+            variance = kept[t, i, i] - _dot(line, _times(information, line))
+            points[t, VARIANCES + i, axis] = abs(variance)
 
 
 @kernel
 def _filter(
-    starts: Array,
-    steps: Array,
-    positions: Doubles,
-    variances: Floats,
+    paths: Paths,
     dynamics: _Dynamics,
     sigmas: Doubles,
     begin: int,
@@ -164,81 +278,16 @@ def _filter(
     points: Doubles,
 ) -> None:
     """Set `ends[track, axis]` to the last position, its variance and the cost; and any `points`."""
-    transitions, noises, diffusions, rate, noise_factor, tail = dynamics
-    count, is_smoothing = 1, len(points) > 0
-    for n in range(begin, end if is_smoothing else begin):
-        count = max(count, starts[n + 1] - starts[n])
-    state, gain, adjoint = np.empty(_STATES), np.empty(_STATES), np.empty(_STATES)
-    covariance, scratch = np.empty((_STATES, _STATES)), np.empty((_STATES, _STATES))
-    states, covariances = np.empty((count, _STATES)), np.empty((count, _STATES, _STATES))
-    innovations, precisions, information = np.empty(count), np.empty(count), np.empty_like(scratch)
+    starts, longest = paths.starts, 0
+    for n in range(begin, end if len(points) else begin):
+        longest = max(longest, starts[n + 1] - starts[n])
+    kept = np.empty((longest, _STATES + 2, _STATES))
     for n in range(begin, end):
-        first, stop, scale = starts[n], starts[n + 1], sigmas[n] ** 2
-        while first < stop and variances[first, 0] == np.inf:
+        first, stop = starts[n], starts[n + 1]
+        while first < stop and paths.variances[first, 0] == np.inf:
             first += 1
-        second, span = first + 1, 0.0
-        while second < stop:
-            span += transitions[steps[second], 0, 1]
-            if variances[second, 0] < np.inf:
-                break
-            second += 1
         for axis in range(3 if first < stop else 0):
-            state[:], covariance[:], cost = 0.0, 0.0, 0.0
-            own = noise_factor * variances[first, axis]
-            state[0], covariance[0, 0] = positions[first, axis], own
-            state[1] = (positions[second, axis] - state[0]) / span if second < stop else 0.0
-            covariance[1, 1] = UNKNOWN * own
-            covariance[2, 2], covariance[3, 3] = scale, scale * rate * rate
-            seen = 1
-            for row in range(first, stop):
-                t, step, innovation, precision = row - first, steps[row], 0.0, 0.0
-                if t:
-                    _apply(transitions[step], state, False)
-                    _sandwich(transitions[step], covariance, scratch, False)
-                    for i in range(_STATES):
-                        for j in range(_STATES):
-                            covariance[i, j] += scale * noises[step, i, j]
-                    covariance[0, 0] += diffusions[step]
-                    precision = 1 / (covariance[0, 0] + noise_factor * variances[row, axis])
-                    innovation = positions[row, axis] - state[0] if precision > 0 else 0.0
-                if is_smoothing:
-                    innovations[t], precisions[t] = innovation, precision
-                    for i in range(_STATES):
-                        states[t, i] = state[i]
-                        for j in range(_STATES):
-                            covariances[t, i, j] = covariance[i, j]
-                if precision > 0:
-                    seen += 1
-                    if seen > 2:  # The first two positions only set the start.
-                        surprise = np.log1p(innovation * innovation * precision / (tail - 1))
-                        cost += 0.5 * ((tail + 1) * surprise - np.log(precision))
-                    for i in range(_STATES):
-                        gain[i] = covariance[i, 0]
-                    for i in range(_STATES):
-                        state[i] += gain[i] * precision * innovation
-                        for j in range(_STATES):
-                            covariance[i, j] -= gain[i] * gain[j] * precision
-            ends[n, axis, 0], ends[n, axis, 1], ends[n, axis, 2] = state[0], covariance[0, 0], cost
-            adjoint[:], information[:] = 0.0, 0.0
-            for row in range(stop - 1, first - 1 if is_smoothing else stop - 1, -1):
-                t = row - first
-                if row < stop - 1:  # The covariance now holds the transition, less the gain.
-                    transition = transitions[steps[row + 1]]
-                    for i in range(_STATES):
-                        for j in range(_STATES):
-                            covariance[i, j] = transition[i, j]
-                        for j in range(_STATES):
-                            pull = covariances[t, j, 0] * precisions[t]
-                            covariance[i, 0] -= transition[i, j] * pull
-                    _apply(covariance, adjoint, True)
-                    _sandwich(covariance, information, scratch, True)
-                adjoint[0] += innovations[t] * precisions[t]
-                information[0, 0] += precisions[t]
-                for i in range(3):
-                    mean, variance = states[t, i], covariances[t, i, i]
-                    for j in range(_STATES):
-                        mean += covariances[t, i, j] * adjoint[j]
-                        for k in range(_STATES):
-                            product = covariances[t, i, j] * covariances[t, k, i]
-                            variance -= product * information[j, k]
-                    points[row, i, axis], points[row, VARIANCES + i, axis] = mean, abs(variance)
+            last = _forward(paths, dynamics, (first, stop, axis, sigmas[n] ** 2), kept)
+            ends[n, axis, 0], ends[n, axis, 1], ends[n, axis, 2] = last
+            if longest:
+                _backward(dynamics.transitions, paths.steps[first:], kept, axis, points[first:stop])

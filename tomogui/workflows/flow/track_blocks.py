@@ -156,7 +156,9 @@ def tracking_block(
     elif is_calibrated(optics) or watched:
         remarks = [each for each in remarks if each.kind != DISAGREEMENT]
     remarks += verdict.findings_of_losses(losses, grid, TUNING.most_lost)
-    if (shaded := shaded_place([own.shades for own in quality.values()])) is not None:
+    usual = float(np.mean([*losses.shares.values()]))
+    shaded = shaded_place([own.shades for own in quality.values()])
+    if shaded is not None and usual < 2 * TUNING.most_lost:  # Ghosts too are dark in some camera.
         remarks.append(verdict.HIDDEN(place=grid.to_world(shaded).tolist()))
     if sum(own.has_body for own in quality.values()) > 1:
         remarks.append(verdict.LIT_BODY())
@@ -190,7 +192,6 @@ def tracking_block(
             "diffusivity": fitted.model.diffusion / 2 / dt,
             "exposure_share": corrector.streaks.exposure,
         }
-    usual = float(np.mean([*losses.shares.values()]))
     shares = {frame: losses.shares.get(frame, usual) for frame in block.own}
     said = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
     for finding in watched:

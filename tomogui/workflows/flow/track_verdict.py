@@ -66,7 +66,7 @@ SHAKEN_PULSE = FindingKind(
 LIT_BODY = FindingKind(
     "lit_body",
     "All cameras see a patch of light without gaps, as of a lit body that moves. Its texture makes "
-    "false tracks, which the share of ghosts misses. Blacken it, or keep its path out of the box.",
+    "false tracks, which the share of ghosts misses. Blacken it, or give each image a `mask`.",
 )
 STUCK = FindingKind(
     "stuck_particles",
