@@ -106,7 +106,7 @@ class FollowingSchedule(Schedule):
             yield Step("Correcting")
         relief = TUNING.crowd_relief if self.is_crowded else 1  # Tracks weed out ghosts better.
         self.plan = Pass(round(0.75 * TUNING.steps * effort), self.plan.level, relief)
-        is_calm = self.ghosts < TUNING.few and effort < 1.2 and not self.learners
+        is_calm = self.ghosts < TUNING.many_ghosts and effort < 3 and not self.learners
         renewed = (yield from self._add_few()) if is_calm else 1.0
         while renewed > 3 * TUNING.few and self.passes < 4:
             renewed = yield from self.later_pass()
