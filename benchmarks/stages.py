@@ -20,7 +20,7 @@ from tomogui.particles.recording import start_schedule
 STAGES = {
     "Reading and measuring the images": ["load_views"],
     "Checking the cameras": ["remarks_on"],
-    "Pruning and seeding": ["find_seeds"],
+    "Seeding": ["find_seeds"],
     "Projecting the particles": ["project_particles"],
     "Drawing the images": ["draw_and_compare"],
     "Reading the residuals": ["read_moments"],

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from tests.image_model import plain
 from tests.particles.scenes import GRID, ring, scene, views_of
@@ -19,6 +20,7 @@ from tomogui.particles import (
     margins,
     motion,
     quality,
+    rays,
     rendering,
     residuals,
     seeds,
@@ -32,6 +34,7 @@ from tomogui.particles.recording import start_schedule
 from tomogui.particles.rendering import BLUR, LIGHT, NODE
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.rows import ParticleRows
+from tomogui.particles.tiles import tiles_of
 from tomogui.projection.pruning import DARK, LIT
 
 SHAPE = (44, 52)
@@ -44,7 +47,8 @@ def noisy_images(rng, cameras=2):
     variance = rng.choice([1, 2.5, 12, -1, np.inf], light.shape, p=[0.5, 0.2, 0.1, 0.1, 0.1])
     model = rng.uniform(-0.01, 0.2, light.shape).astype("f4")
     floors = np.array([0.02, 0.05], "f4")
-    return rendering.Images(light, variance.astype("f4"), model, np.zeros_like(light), floors)
+    tiles = ~tiles_of(light[:, :0], light.shape)
+    return rendering.Images(light, variance.astype("f4"), model, 0 * light, floors, tiles)
 
 
 def gaps_of(images, least=-np.inf):
@@ -68,7 +72,7 @@ def test_drawing_moments_and_information(width, side, columns):
     spots[..., LIGHT], spots[..., NODE] = rng.uniform(0.5, 2, (2, 5)), [[0], [1]]
     spots[:, :2, BLUR:] = rng.uniform(-0.05, 0.1, (2, 2, 3))
     spots[:, 4, :2] = [[1, 20], [np.nan, -1e6]]  # no room for a window
-    sums = np.zeros((2, SHAPE[0], 3))
+    sums = np.zeros((2, SHAPE[0], 2))
     rendering.draw_and_compare(spots, table.planes, images, 1, images.model[:0], sums)
     whole = images.model.copy()
     rendering.draw_and_compare(spots, table.planes, images, 3, images.model[:0], sums)
@@ -77,7 +81,7 @@ def test_drawing_moments_and_information(width, side, columns):
     gaps, m = gaps_of(images, least=0), np.maximum(images.model, 0)
     weights = 1 / (m + images.floors[:, None, None] * np.abs(images.variance))
     assert np.allclose(images.weighted_residual, weights * gaps, atol=1e-5)
-    products = [gaps**2, (images.light - gaps) ** 2, (images.light - gaps) * images.light]
+    products = [(images.light - gaps) ** 2, (images.light - gaps) * images.light]
     assert np.allclose(sums, np.stack(products, axis=-1).sum(axis=2), atol=1e-5)
     filled = np.empty_like(m)
     for own in zip(images.model, images.variance, images.floors, filled, strict=True):
@@ -287,24 +291,53 @@ def test_pixels_are_rated_against_the_level_and_their_noise():
     assert np.allclose(heights, np.select(cases, [0.5, gaps / peak], dim))
 
 
+def test_the_peaks_of_an_image_are_listed_between_its_pixels():
+    rows, columns = np.indices((30, 40))
+    wanted = np.array([[10.3, 8.0], [30.0, 12.4], [20.6, 21.8]])
+    heights = np.max([9 - (columns - x) ** 2 - (rows - y) ** 2 for x, y in wanted], axis=0)
+    penalties = np.where(columns < 28, LIT, DARK).astype(np.uint8)
+    assert np.allclose(rays.list_peaks(heights.astype("f4"), penalties), wanted[::2], atol=1e-4)
+
+
 def test_seeds_are_the_maxima_of_the_product_of_the_views():
     fit = fit_of(scene(300, lit=(0.9, 0.9, 0.9)))
     size, fit.optics = fit.optics.grid.size, replace(fit.optics, margins=np.zeros((2, 3), int))
     found = finish(seeds.find_seeds(fit, 0.3))
     found = seeds.Seeds(*(each[~found.is_decoy] for each in found[:3]), found.decoys)
     heights, penalties = seeds.rate_pixels(fit, 0.3, lenient=False)
-    voxels = np.indices(size).reshape(3, -1).T
-    product = np.ones(len(voxels))
-    for camera, pixels in enumerate(fit.imaging.lattice.project(voxels).transpose(1, 2, 0)):
-        product *= ndimage.map_coordinates(penalties[camera], pixels[::-1] + BORDER, order=0) == LIT
-        product *= ndimage.map_coordinates(heights[camera], pixels[::-1] + BORDER, order=1)
-    volume = product.reshape(size)
-    largest = ndimage.maximum_filter(volume, footprint=ndimage.generate_binary_structure(3, 2))
-    wanted = {tuple(voxel) for voxel in np.argwhere((volume == largest) & (volume > 0))}
-    assert len(wanted) > 300
-    assert len(wanted ^ set(map(tuple, found.positions.astype(int)))) < 0.02 * len(wanted)
-    expected = volume[tuple(found.positions.astype(int).T)] ** 0.25
-    assert np.mean(np.isclose(found.heights, expected, rtol=1e-3)) > 0.99
+
+    def product_at(places):
+        product = np.ones(len(places))
+        for camera, pixels in enumerate(fit.imaging.lattice.project(places).transpose(1, 2, 0)):
+            at = pixels[::-1] + BORDER
+            product *= ndimage.map_coordinates(penalties[camera], at, order=0) == LIT
+            product *= ndimage.map_coordinates(heights[camera], at, order=1)
+        return product
+
+    assert np.allclose(found.heights, product_at(found.positions) ** 0.25, rtol=1e-3)
+    volume = product_at(np.indices(size).reshape(3, -1).T).reshape(size)
+    wanted = np.argwhere((volume == ndimage.maximum_filter(volume, 5)) & (volume > 0.7**4))
+    assert len(wanted) > 250
+    assert np.mean(KDTree(found.positions).query(wanted)[0] < 1.5) > 0.98
+    assert KDTree(found.positions).query(found.positions, 2)[0][:, 1].min() > 1.99
+
+
+def test_steps_on_the_tiles_near_spots_equal_those_on_whole_images(monkeypatch):
+    def stepped():
+        fit = fit_of(scene(6))
+        fit.rows = ParticleRows.at(*finish(seeds.find_seeds(fit, 0.3))[:2], 4)
+        for index in range(4):
+            fit.rows = fit.rows[np.arange(len(fit.rows)) != index]
+            fit.step(0.5, sharpness=2)
+        fit.draw()
+        return fit.rows.values, fit.images.model, [*fit.images.agreement().values()], fit.images
+
+    *sparse, images = stepped()
+    assert not images.arrays.tiles.all()
+    whole = np.ones_like(images.arrays.tiles)
+    monkeypatch.setattr(residuals, "tiles_of", lambda *_: whole)
+    for own, other in zip(sparse, stepped(), strict=False):
+        assert np.allclose(own, other, atol=1e-4)
 
 
 def test_patches_are_summed_where_they_fit_in_the_image():

@@ -11,7 +11,6 @@ from tomogui.core.jobs import finish
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.quality import measured_particles, weigh_evidence
 from tomogui.particles.recording import start_schedule
-from tomogui.projection.lattice import Lattice
 
 
 def assert_honest(made, solution):
@@ -92,11 +91,8 @@ def test_a_run_that_is_cut_short_warns_of_its_ghosts():
 
 @pytest.mark.parametrize("height", [20, 40, 70, 140, 500])
 def test_decoys_fill_their_share_of_a_box_that_is_thin_along_y(height):
-    grid = Grid(x=(0, 8), y=(0, height), z=(0, 8), voxel=1)
-    lattice = Lattice.of(ring(), grid, np.full((2, 3), 8))
     decoys = Decoys(np.zeros((4, 2)), 16).for_seeds(10**6, height)
-    rows = np.concatenate([np.arange(b.start[1] + 1, b.stop[1] - 1) for b in decoys.bands(lattice)])
-    assert np.mean(np.isin(range(height), rows)) == pytest.approx(decoys.share, rel=0.25)
+    assert decoys.are_sought(np.arange(height)).mean() == pytest.approx(decoys.share, rel=0.25)
 
 
 def spoilt(image, flaw, rng):

@@ -171,15 +171,16 @@ class FollowingSchedule(Schedule):
         fit.learn_background()
         seeds, held = (yield from self.seeds()), fit.rows
         faintest, steps = self.plan.level * TUNING.faintest, TUNING.steps // 4
-        fit.images.base, fit.rows = fit.images.model.copy(), seeds
-        for index in range(steps + 2 if len(seeds) else 0):
-            ramp = min(index / steps, 1)
-            fit.step(rising_momentum(index), (weights[0] * ramp, weights[1] * ramp))
-            fit.rows = fit.rows[fit.rows.light > faintest * ramp]
-            if index == steps:
-                fit.rows = fit.rows.merged(fit.optics.twin_radius)
+        with fit.images.holding():
+            fit.rows = seeds
+            for index in range(steps + 2 if len(seeds) else 0):
+                ramp = min(index / steps, 1)
+                fit.step(rising_momentum(index), (weights[0] * ramp, weights[1] * ramp))
+                fit.rows = fit.rows[fit.rows.light > faintest * ramp]
+                if index == steps:
+                    fit.rows = fit.rows.merged(fit.optics.twin_radius)
         added = len(fit.rows)
-        fit.images.base, fit.rows = fit.images.model[:0], fit.rows.joined(held)
+        fit.rows = fit.rows.joined(held)
         yield Step("Searching")
         for index in (1, 2):
             fit.step(rising_momentum(index), weights, TUNING.sharpness, learn_noise=index == 2)

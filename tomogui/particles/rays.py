@@ -19,7 +19,7 @@ UNSEEN, UNSEEN_HEIGHT = 2, 0.5
 
 STRIDE = 32
 """Steps of one voxel over which the projections are taken as linear, until a place is lit."""
-_RAYS_PER_TASK = 64
+_RAYS_PER_TASK = 16
 
 Point = tuple[float, float, float]
 
@@ -106,12 +106,13 @@ def _crossing(point: Point, sight: Point, limits: Floats) -> tuple[float, float]
 
 @inline
 def _add_penalties(
-    flat: Array, width: int, maps: Floats, lane: int, move: Point, sight: Point, sums: Array
+    flat: Array, width: int, maps: Floats, camera: int, move: Point, sight: Point, sums: Array
 ) -> int:
     """Add one camera's penalties along a stride that begins `move` from the place of `maps`.
 
     Return the least of the sums. The look-ups have a loop of their own, so the others vectorise.
     """
+    lane = 2 * camera
     ux, uy, uz = maps[1, lane], maps[2, lane], maps[3, lane]
     vx, vy, vz = maps[1, lane + 1], maps[2, lane + 1], maps[3, lane + 1]
     u = maps[0, lane] + f32(0.5) + ux * move[0] + uy * move[1] + uz * move[2]
@@ -177,18 +178,16 @@ def walk_rays(
     (nodes, origin, spacing), (heights, penalties, hopeful, budget) = lattice, images
     depths, slopes = shadows
     (cameras, height, width), lane = heights.shape, 2 * source
-    flat = hopeful.reshape(cameras, height * width)
+    flat, half = hopeful.reshape(cameras, height * width), f32(0.5)
+    centre = np.empty(3, np.float32)
+    for axis in range(3):
+        centre[axis] = half * (limits[0, axis] + limits[1, axis])
     for task in prange(-(-len(peaks) // _RAYS_PER_TASK)):
         maps, sums = np.empty((4, nodes.shape[3]), np.float32), np.empty((2, STRIDE), np.int32)
         begin = i64(task) * _RAYS_PER_TASK
         for n in range(begin, min(begin + _RAYS_PER_TASK, len(peaks))):
             column, row, count = peaks[n, 0], peaks[n, 1], 0
-            low, high, half = limits[0], limits[1], f32(0.5)
-            point = (
-                half * (low[0] + high[0]),
-                half * (low[1] + high[1]),
-                half * (low[2] + high[2]),
-            )
+            point = (centre[0], centre[1], centre[2])
             sight, near, far = point, f32(0), f32(0)
             for _ in range(4):
                 linearise(nodes, origin, spacing, point, f32(BORDER), maps)
@@ -198,20 +197,17 @@ def walk_rays(
             length = int(far - near) + 1 if 0 < far - near < 1e5 else 0
             first, last, before = _along(point, sight, -half * (length - 1)), -2, 0.0
             for done in range(0, length, STRIDE):
-                middle = _along(first, sight, min(done + STRIDE // 2, length - 1))
+                ahead = min(STRIDE // 2, length - 1 - done)
+                middle = _along(first, sight, done + ahead)
                 linearise(nodes, origin, spacing, middle, f32(BORDER), maps)
-                start = _along(
-                    _onto_ray(maps, lane, middle, column, row),
-                    sight,
-                    done - min(done + STRIDE // 2, length - 1),
-                )
+                start = _along(_onto_ray(maps, lane, middle, column, row), sight, -ahead)
                 move = (start[0] - middle[0], start[1] - middle[1], start[2] - middle[2])
+                if not abs(move[0]) + abs(move[1]) + abs(move[2]) < 2 * STRIDE:
+                    continue  # The camera has no image of this place.
                 sums[0], least = 0, 0
-                for camera in range(cameras):
-                    if camera != source and least <= budget:
-                        least = _add_penalties(
-                            flat[camera], width, maps, 2 * camera, move, sight, sums
-                        )
+                for other in range(cameras):
+                    if other != source and least <= budget:
+                        least = _add_penalties(flat[other], width, maps, other, move, sight, sums)
                 for step in range(min(STRIDE, length - done) if least <= budget else 0):
                     if sums[0, step] > budget:
                         continue

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Floats
+from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
 from tomogui.core.lanes import WIDTH, Lanes, load, spread, store, total
 from tomogui.image_model.spline import KNOTS_PER_PIXEL, Triple, bends, locate, slopes, values
+from tomogui.particles.tiles import next_run
 
 COLUMN, ROW, LIGHT, NODE, BLUR = range(5)
 """The fields of a spot. `NODE` is its entry in the table. From `BLUR` on is the covariance
@@ -42,6 +43,8 @@ class Images(NamedTuple):
     weighted_residual: Floats
     floors: Floats
     """The light whose shot noise equals a camera's dark noise."""
+    tiles: Flags
+    """Where the model may have changed, and the weighted residual holds: see `tiles`."""
 
 
 @inline
@@ -128,43 +131,48 @@ def _draw_band(spots: Floats, planes: Floats, model: Floats, top: int, bottom: i
 def draw_and_compare(
     spots: Floats, planes: Floats, images: Images, parts: int, base: Floats, sums: Array
 ) -> None:
-    """Draw `spots[camera, particle]` into the model, and set the weighted residual w·(y − m).
+    """In the tiles, draw `spots[camera, particle]`, and set the weighted residual w·(y − m).
 
     They are drawn over `base`, unless it is empty.
-    `sums[camera, row]` gets Σr², Σm² and Σ(y·m). Each image is cut into `parts` for the threads;
-    every pixel adds its particles in the same order however it is cut.
+    `sums[camera, row]` gets Σm² and Σ(y·m). Each image is cut into `parts` for the
+    threads; every pixel adds its particles in the same order however it is cut.
     """
-    light, variance, model, weighted_residual, floors = images
+    light, variance, model, weighted_residual, floors, tiles = images
     cameras, height, width = light.shape
     for task in prange(cameras * parts):
         camera, part = i64(task) // parts, i64(task) % parts
         top, bottom = height * part // parts, height * (part + 1) // parts
         for y in range(top, bottom):
-            line = model[camera, y]
-            if len(base):
-                under = base[camera, y]
-                for x in range(width):
-                    line[x] = under[x]
-            else:
-                line[:] = 0
+            left, right = next_run(tiles[camera], y, 0, width)
+            while left < right:
+                line = model[camera, y, left:right]
+                if len(base):
+                    under = base[camera, y, left:right]
+                    for x in range(len(line)):
+                        line[x] = under[x]
+                else:
+                    line[:] = 0
+                left, right = next_run(tiles[camera], y, right, width)
         _draw_band(spots[camera], planes, model[camera], top, bottom)
         floor, zero = floors[camera], np.float32(0)
         for y in range(top, bottom):
-            seen, drawn, dark = light[camera, y], model[camera, y], variance[camera, y]
-            out = weighted_residual[camera, y]
-            misfit, energy, overlap = zero, zero, zero
-            for x in range(width):
-                # A blur can draw negative light. As a misfit, it would make its particle grow.
-                m = max(drawn[x], zero)
-                gap = seen[x] - m
-                is_ignored = (dark[x] == np.inf) | ((dark[x] < zero) & (gap < zero))
-                gap = zero if is_ignored else gap
-                out[x] = gap / (m + floor * abs(dark[x]))
-                m = seen[x] - gap
-                misfit += gap * gap
-                energy += m * m
-                overlap += m * seen[x]
-            sums[camera, y, 0], sums[camera, y, 1], sums[camera, y, 2] = misfit, energy, overlap
+            energy, overlap = zero, zero
+            left, right = next_run(tiles[camera], y, 0, width)
+            while left < right:
+                seen, drawn = light[camera, y, left:right], model[camera, y, left:]
+                dark, out = variance[camera, y, left:], weighted_residual[camera, y, left:]
+                for x in range(len(seen)):
+                    # A blur can draw negative light. As a misfit, it would make its particle grow.
+                    m = max(drawn[x], zero)
+                    gap = seen[x] - m
+                    is_ignored = (dark[x] == np.inf) | ((dark[x] < zero) & (gap < zero))
+                    gap = zero if is_ignored else gap
+                    out[x] = gap / (m + floor * abs(dark[x]))
+                    m = seen[x] - gap
+                    energy += m * m
+                    overlap += m * seen[x]
+                left, right = next_run(tiles[camera], y, right, width)
+            sums[camera, y, 0], sums[camera, y, 1] = energy, overlap
 
 
 @parallel_kernel

@@ -1,6 +1,7 @@
 """The recorded images, the particles drawn over them, and the noise of what is left."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from tomogui.core.robust import robust_sigma
 from tomogui.images.background import CELL, cell_sums, enlarged, smooth_surface
 from tomogui.images.view import View
 from tomogui.particles.rendering import Images, draw_and_compare
+from tomogui.particles.tiles import tiles_of
 from tomogui.particles.tuning import TUNING
 
 BORDER = 14
@@ -35,8 +37,8 @@ class ResidualImages:
         shape = (len(views), height, width)
         self.light, self.model, self.weighted_residual = np.zeros((3, *shape), np.float32)
         self.variance = np.full(shape, np.inf, np.float32)
-        self.base = self.model[:0]
-        """The light of particles that are held still, if there are any."""
+        self._base = self.model[:0]
+        self._tiles = self._drawn_tiles = tiles_of(self.model[:, :0], shape)
         self.usable = np.zeros(shape, np.bool_)
         self.noise = np.maximum(np.array([view.noise for view in views]) / unit, 1e-3 * heights)
         self.floors = (2 * TUNING.floors[0] * heights).astype(np.float32)
@@ -49,7 +51,7 @@ class ResidualImages:
         cells = tuple(-(-length // (CELL * _NOISE_CELLS)) for length in (height, width))
         self._dark_variances = np.square(self.noise)[:, None, None] * np.ones(cells)
         self._is_uneven = [False] * len(views)
-        self._sums = np.zeros((len(views), height, 3))
+        self._sums = np.zeros((len(views), height, 2))
 
         def fill(camera: int) -> None:
             np.divide(views[camera].light, unit, out=self.sensor(self.light, camera))
@@ -73,7 +75,7 @@ class ResidualImages:
     def arrays(self) -> Images:
         """The images as kernels take them."""
         images = (self.light, self.variance, self.model, self.weighted_residual)
-        return Images(*images, self.floors)
+        return Images(*images, self.floors, self._tiles)
 
     def take_over(self, other: "ResidualImages") -> None:
         """Start from the noise that was measured in another frame of the same cameras."""
@@ -92,7 +94,16 @@ class ResidualImages:
         """Draw the spots into `model`, and bring `weighted_residual` up to date."""
         threads = thread_count()
         parts = threads // int(np.gcd(threads, len(self.shapes)))
-        draw_and_compare(spots, planes, self.arrays, parts, self.base, self._sums)
+        before, self._drawn_tiles = self._drawn_tiles, tiles_of(spots, self.model.shape)
+        self._tiles = before | self._drawn_tiles
+        draw_and_compare(spots, planes, self.arrays, parts, self._base, self._sums)
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Keep what is drawn now under all that is drawn meanwhile."""
+        self._base, held = self.model.copy(), self._drawn_tiles
+        yield
+        self._base, self._drawn_tiles = self.model[:0], self._drawn_tiles | held
 
     def weights(self) -> Floats:
         """Return every pixel's weight w, which is tiny where a pixel says nothing."""
@@ -103,7 +114,8 @@ class ResidualImages:
 
     def agreement(self) -> dict[str, float]:
         """Return the relative residual, and the correlation of recorded and drawn light."""
-        misfit, energy, overlap = self._sums.sum(axis=(0, 1))
+        energy, overlap = self._sums.sum(axis=(0, 1))
+        misfit = max(self._energy - 2 * overlap + energy, 0)
         return {
             "residual": float(np.sqrt(misfit / self._energy)),
             "correlation": float(overlap / max(np.sqrt(energy * self._energy), 1e-30)),
@@ -204,7 +216,7 @@ class ResidualImages:
         own[view.masked] = np.inf
 
     def _measure_energy(self) -> float:
-        return max(float(np.einsum("cyx,cyx->cy", self.light, self.light).sum()), 1e-30)
+        return max(float(np.einsum("cyx,cyx->cy", self.light, self.light).sum(dtype=float)), 1e-30)
 
 
 @kernel

@@ -15,6 +15,7 @@ from tomogui.core.arrays import Floats
 from tomogui.core.jit import f32, inline, parallel_kernel, prange
 from tomogui.image_model.table import INFORMATION, SpotTable
 from tomogui.particles.rendering import Images
+from tomogui.particles.tiles import next_run
 
 CENTRE, BLURRED = range(2)
 """A filter's factors: F = centre − blurred·B."""
@@ -43,8 +44,8 @@ def curvature_factor(
 
 @parallel_kernel
 def sharpen_residual(images: Images, filters: Floats) -> None:
-    """Turn the weighted residual W r into √W F √W r. The outermost pixels stay as they are."""
-    _, variance, model, residual, floors = images
+    """Turn the weighted residual W r into √W F √W r. That fails in the tiles' outermost pixels."""
+    _, variance, model, residual, floors, tiles = images
     cameras, height, width = model.shape
     for camera in prange(cameras):
         centre, around = filters[camera, CENTRE], filters[camera, BLURRED] / f32(16)
@@ -52,18 +53,24 @@ def sharpen_residual(images: Images, filters: Floats) -> None:
         roots, whitened = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)
         sums, floor = np.zeros(width, np.float32), floors[camera]
         for y in range(height):
-            drawn, dark, line = model[camera, y], variance[camera, y], residual[camera, y]
-            root, own = roots[y % 3], whitened[y % 3]
-            for x in range(width):
-                spread = np.sqrt(min(max(drawn[x], f32(0)) + floor * abs(dark[x]), f32(1e20)))
-                root[x], own[x] = f32(1) / spread, line[x] * spread
-            if y < 2:
-                continue
-            above, middle = whitened[(y - 2) % 3], whitened[(y - 1) % 3]
-            for x in range(width):
-                sums[x] = above[x] + f32(2) * middle[x] + own[x]
-            left, here, right = sums, sums[1:], sums[2:]
-            middle, root, out = middle[1:], roots[(y - 1) % 3][1:], residual[camera, y - 1][1:]
-            for x in range(width - 2):
-                blurred = left[x] + f32(2) * here[x] + right[x]
-                out[x] = (centre * middle[x] - around * blurred) * root[x]
+            first, stop = next_run(tiles[camera], y, 0, width)
+            while first < stop:
+                drawn, dark = model[camera, y, first:stop], variance[camera, y, first:]
+                line = residual[camera, y, first:]
+                root, own = roots[y % 3, first:], whitened[y % 3, first:]
+                for x in range(len(drawn)):
+                    spread = np.sqrt(min(max(drawn[x], f32(0)) + floor * abs(dark[x]), f32(1e20)))
+                    root[x], own[x] = f32(1) / spread, line[x] * spread
+                first, stop = next_run(tiles[camera], y, stop, width)
+            first, stop = next_run(tiles[camera], y - 1, 0, width) if y > 1 else (0, 0)
+            while first < stop:
+                above, middle = whitened[(y - 2) % 3, first:], whitened[(y - 1) % 3, first:]
+                below = whitened[y % 3, first:]
+                for x in range(stop - first):
+                    sums[x] = above[x] + f32(2) * middle[x] + below[x]
+                left, here, right, middle = sums, sums[1:], sums[2:], middle[1:]
+                root, out = roots[(y - 1) % 3, first + 1 :], residual[camera, y - 1, first + 1 :]
+                for x in range(stop - first - 2):
+                    blurred = left[x] + f32(2) * here[x] + right[x]
+                    out[x] = (centre * middle[x] - around * blurred) * root[x]
+                first, stop = next_run(tiles[camera], y - 1, stop, width)
