@@ -1,6 +1,7 @@
 """Real schedulers and worker processes, all on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -158,3 +159,15 @@ def test_a_split_volume_needs_workers_and_a_solver_that_can(tmp_path):
     experiment = tomogui.synthesize(tmp_path / "scene", size=(48, 40, 16), ppp=0.02)
     with pytest.raises(tomogui.TomoguiError, match="admm-cg"):
         tomogui.reconstruct_batch(experiment, tmp_path / "out", workers=2, split_volume=True)
+
+
+def test_dask_s_variables_reach_neither_the_workers_nor_the_caller(monkeypatch):
+    from tomogui.batch.cluster import connected
+
+    names = ("MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+    for name in (*names, "PYTHONHASHSEED"):
+        monkeypatch.delenv(name, raising=False)
+    before = dict(os.environ)
+    with connected(1, "") as client:
+        assert client.gather(client.map(os.getenv, names)) == [None] * len(names)
+    assert dict(os.environ) == before

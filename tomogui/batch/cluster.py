@@ -1,6 +1,7 @@
 """Computing the results of a batch on dask.distributed. Only this module imports Dask."""
 
 import logging
+import os
 import pickle
 import tempfile
 import threading
@@ -13,12 +14,14 @@ from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
 
+from tomogui.core.environment import default_variables
 from tomogui.core.errors import TomoguiError
 from tomogui.core.jit import limited_threads, thread_count
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.core.version import __version__
 
 try:
+    import dask.config
     import distributed
 except ImportError:
     raise TomoguiError(
@@ -28,6 +31,7 @@ except ImportError:
 
 CONNECT_SECONDS = 10.0
 _STEP_SECONDS = 0.25
+_SPAWN_VARIABLES = "distributed.nanny.pre-spawn-environ"
 
 Block = Sequence[int]
 
@@ -145,7 +149,12 @@ def _loaded(pickled_task: bytes) -> Any:
 @contextmanager
 def _started(workers: int) -> Iterator[Any]:
     """Start workers that share this computer's cores, and listen on loopback alone."""
+    seed = os.environ.get("PYTHONHASHSEED", "1")  # Dask sets one in any case.
     with ExitStack() as stack:
+        # Dask would set these in this process too, for good: one thread for BLAS, and a limit for
+        # malloc that has every large array's pages fetched anew, at a quarter more processor time.
+        stack.enter_context(dask.config.set({_SPAWN_VARIABLES: {"PYTHONHASHSEED": seed}}))
+        stack.enter_context(default_variables({"PYTHONHASHSEED": seed, "__DASK_PARENT_PID": ""}))
         cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, thread_count() // workers),

@@ -91,6 +91,8 @@ def main(arguments: list[str] | None = None) -> None:
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
         write_any_character()
+        # OpenBLAS's idle threads spin for 2ⁿ cycles, and by default n is 28.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
         if cores := core_quota():  # numba would start a thread for every core of the host.
             os.environ.setdefault("NUMBA_NUM_THREADS", str(cores))
     app = build_app()

@@ -14,12 +14,12 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-import numba
 from llvmlite.binding import get_host_cpu_features
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from tomogui.core.jit import thread_count
 from tomogui.core.precompile import describe_call, start_helpers
 
 SHIPPED = Path(__file__).parents[1] / "_data" / "kernels"
@@ -78,7 +78,7 @@ class _RobustCache(FunctionCache):  # type: ignore[misc]
             return found
         with suppress(Exception):  # Without a lock, two processes merely do the same work.
             self._lock = self._lock or self._new_lock()
-            start_helpers(numba.get_num_threads())
+            start_helpers(thread_count())
             self._lock.acquire(timeout=_PATIENCE_SECONDS)
         if found := self._load(signature, *arguments, **options):
             self._release()
