@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.particles.scenes import spots
+from tomogui.images import background
+from tomogui.images import spots as measuring
 from tomogui.images.measure import measure_view, with_gains
 from tomogui.images.settings import Overrides
 
@@ -69,3 +72,33 @@ def test_gains_are_relative_and_overrides_win():
     views = [measure_view(image(light=light)[0], Overrides()) for light in (1000, 4000)]
     assert [v.gain for v in with_gains(views, [Overrides()] * 2)] == pytest.approx([0.5, 2], 0.03)
     assert with_gains(views, [given] * 2)[0].gain == 5
+
+
+def test_the_background_s_kernels_do_as_numpy_does():
+    rng = np.random.default_rng(0)
+    pixels, ground = rng.integers(0, 30, (2, 21, 37)).astype("f4")
+    usable, padded = rng.random(pixels.shape) < 0.9, np.pad(pixels, 1, "reflect")
+    pixels[3, 4] = 500
+    ring = np.delete(sliding_window_view(padded, (3, 3)).reshape(21, 37, 9), 4, axis=2)
+    level, roughness = np.empty((2, 21, 37), "f4")
+    background._neighbourhood(padded, level, roughness)
+    assert np.array_equal([level, roughness], [ring.mean(axis=2), np.ptp(ring, axis=2)])
+    chosen, strips = np.empty_like(usable), np.ones((2, 3, 37), "f4")
+    background._choose_flat(pixels, level, roughness, usable, 25.0, ground, 2.0, chosen, strips)
+    plain = usable & (roughness <= 25) & (level <= ground + 2) & (pixels < 500)
+    assert np.array_equal(chosen, plain)
+    sums = [background.cell_sums(each) for each in (pixels * plain, 1.0 * plain)]
+    assert np.array_equal(background.over_columns(strips, background.CELL), sums)
+
+
+@pytest.mark.parametrize("shape", [(70, 131), (2, 3)])
+def test_the_spots_kernel_does_as_numpy_does(shape):
+    light = np.random.default_rng(0).integers(-4, 9, shape).astype("f4")
+    is_spot, strips = np.empty(shape, bool), np.zeros((9, -(-shape[0] // 64), shape[1]), "f4")
+    measuring._sum_strips(2 * light, 0.5, 3.1, is_spot, strips)
+    around = sliding_window_view(np.pad(light, 1), (3, 3)).sum(axis=(2, 3))
+    assert np.array_equal(is_spot, around > 7 * 3.1)
+    products = [light * np.roll(light, lag, axis) for lag in (1, 2, 5) for axis in (1, 0)]
+    plain = [1.0 * is_spot, light**0, light * (around > 2.5 * 3.1), *products]
+    sums = [background.cell_sums(each, 64) for each in plain]
+    assert np.array_equal(background.over_columns(strips, 64), sums)

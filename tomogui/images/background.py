@@ -1,5 +1,7 @@
 """The smooth background under the particles, and the noise on it."""
 
+from typing import Literal
+
 import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
@@ -19,22 +21,26 @@ def measure_background(image: Floats, usable: Flags) -> tuple[Floats, float]:
     fine where particles are few, and reaches across the places that they cover. A pixel is chosen
     by its neighbours alone, which keeps its own noise from biasing either figure.
     """
-    level, roughness = _neighbourhood(image)
+    image = np.ascontiguousarray(image, np.float32)
+    level, roughness = np.empty_like(image), np.empty_like(image)
+    beyond: Literal["reflect", "edge"] = "reflect" if min(image.shape) > 1 else "edge"
+    _neighbourhood(np.pad(image, 1, beyond), level, roughness)
     sample = thinned(roughness, usable)
     if not sample.size:
         return np.zeros_like(image), 0.0
     smoothest, roughest = np.percentile(sample, [2, 99])
     tolerance = max(2.5 * smoothest, 0.04 * roughest)
-    # A hot or a dead pixel has flat surroundings too. Noise is never so far off.
-    is_faulty = np.abs(image - level) > np.float32(3 * tolerance) + np.float32(1e-4) * np.abs(level)
-    flat = usable & (roughness <= tolerance) & ~is_faulty
-    chosen = flat
+    chosen = np.empty(image.shape, bool)
+    strips = np.empty((2, -(-len(image) // CELL), image.shape[1]), np.float32)
+    given = image, level, roughness, np.ascontiguousarray(usable), float(tolerance)
+    _choose_flat(*given, image, np.inf, chosen, strips)
+    background = np.empty_like(image)
     for _ in range(3):
+        sums, weights = over_columns(strips, CELL) / np.float32(_PIXELS_TO_TRUST_A_CELL)
+        _interpolate(np.ascontiguousarray(_filled(sums, weights), np.float32), CELL, background)
         # Overlapping spots make a few flat places too, above the background.
-        weight = chosen / np.float32(_PIXELS_TO_TRUST_A_CELL)
-        background = smooth_surface(cell_sums(image * weight), cell_sums(weight), image.shape)
-        chosen = flat & (level <= background + np.float32(0.3 * tolerance))
-    return background, _spread(thinned(image - background, chosen))
+        _choose_flat(*given, background, 0.3 * float(tolerance), chosen, strips)
+    return background, _spread(thinned(image, chosen) - thinned(background, chosen))
 
 
 def quantisation_noise(image: Array) -> float:
@@ -65,7 +71,12 @@ def cell_sums(image: Array, side: int = CELL) -> Array:
     rows = image[:whole].reshape(-1, side, image.shape[1]).sum(axis=1)
     if whole < len(image):
         rows = np.vstack([rows, image[whole:].sum(axis=0)])
-    return np.add.reduceat(rows, np.arange(0, image.shape[1], side), axis=1)
+    return over_columns(rows, side)
+
+
+def over_columns(strips: Array, side: int) -> Array:
+    """Finish `cell_sums` of images whose rows are summed already."""
+    return np.add.reduceat(strips, np.arange(0, strips.shape[-1], side), axis=-1)
 
 
 def smooth_surface(sums: Array, weights: Array, shape: tuple[int, ...]) -> Floats:
@@ -108,18 +119,49 @@ def _interpolate(cells: Floats, factor: int, image: Floats) -> None:
             line[x] = upper[x] + share * (lower[x] - upper[x])
 
 
-def _neighbourhood(image: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and the range of each pixel's eight neighbours."""
-    padded = np.pad(image, 1, mode="reflect" if min(image.shape) > 1 else "edge")
+@kernel
+def _neighbourhood(padded: Floats, level: Floats, roughness: Floats) -> None:
+    """Find the mean and the range of each pixel's eight neighbours."""
+    for y in range(len(level)):
+        above, own, below = padded[y], padded[y + 1], padded[y + 2]
+        means, ranges = level[y], roughness[y]
+        for x in range(len(means)):
+            a, b, c, d = above[x], above[x + 1], above[x + 2], own[x]
+            e, f, g, h = own[x + 2], below[x], below[x + 1], below[x + 2]
+            means[x] = (a + b + c + d + e + f + g + h) * f32(0.125)
+            ranges[x] = max(a, b, c, d, e, f, g, h) - min(a, b, c, d, e, f, g, h)
 
-    def over_ring(combine: np.ufunc) -> Floats:
-        sides = combine(padded[:, :-2], padded[:, 2:])
-        rows = combine(sides, padded[:, 1:-1])
-        ring: Floats = combine(rows[:-2], rows[2:])
-        combine(ring, sides[1:-1], out=ring)
-        return ring
 
-    return over_ring(np.add) / np.float32(8), over_ring(np.maximum) - over_ring(np.minimum)
+@kernel
+def _choose_flat(
+    image: Floats,
+    level: Floats,
+    roughness: Floats,
+    usable: Flags,
+    tolerance: float,
+    ground: Floats,
+    rise: float,
+    chosen: Flags,
+    strips: Floats,
+) -> None:
+    """Choose the flat pixels at most `rise` above `ground`.
+
+    `strips` get their sum and their number, over the rows of each cell.
+    """
+    rough, far, high, zero = f32(tolerance), f32(3 * tolerance), f32(rise), f32(0)
+    for y in range(len(image)):
+        sums, counts = strips[0, y // CELL], strips[1, y // CELL]
+        own, means, ranges, floor = image[y], level[y], roughness[y], ground[y]
+        allowed, taken = usable[y], chosen[y]
+        for x in range(len(own)):
+            # A hot or a dead pixel has flat surroundings too. Noise is never so far off.
+            is_sound = abs(own[x] - means[x]) <= far + f32(1e-4) * abs(means[x])
+            taken[x] = allowed[x] & is_sound & (ranges[x] <= rough) & (means[x] <= floor[x] + high)
+        for x in range(len(own) if y % CELL == 0 else 0):
+            sums[x] = counts[x] = zero
+        for x in range(len(own)):
+            sums[x] += own[x] * f32(taken[x])
+            counts[x] += f32(taken[x])
 
 
 def _spread(deviations: Array) -> float:

@@ -22,14 +22,18 @@ def measure_view(
     has_background: bool = True,
 ) -> View:
     """Measure one camera's image. `steady` is light to subtract first, such as reflections."""
-    image = recorded.astype(np.float32)
-    unknown = ~np.isfinite(image)
-    masked = unknown if masked is None else masked | unknown
-    image[unknown] = 0
+    image = recorded.astype(np.float32, order="C")
+    masked = np.zeros(image.shape, bool) if masked is None else masked.copy()
+    if recorded.dtype.kind == "f":
+        unknown = ~np.isfinite(image)
+        masked |= unknown
+        image[unknown] = 0
     level = overrides.saturation or _saturation_level(recorded)
-    saturated = image >= level
-    masked = masked | _glare(saturated)
-    saturated &= ~masked
+    saturated = image >= level if level < np.inf else np.zeros(image.shape, bool)
+    if np.count_nonzero(saturated) >= _GLARE_LENGTH:
+        masked |= _glare(saturated)
+    if masked.any():
+        saturated &= ~masked
     if steady is not None:
         image -= steady
     background, noise = measure_background(image, ~(masked | saturated))
@@ -72,7 +76,7 @@ def _glare(saturated: Flags) -> Flags:
     """Return the saturated runs that are too long for particles, and two pixels around them."""
     glare = np.zeros_like(saturated)
     for own, marks in ((saturated, glare), (saturated.T, glare.T)):
-        for line in np.flatnonzero(np.count_nonzero(own, axis=1) >= _GLARE_LENGTH):
+        for line in np.flatnonzero(own.sum(axis=1, dtype=np.int32) >= _GLARE_LENGTH):
             edges = np.flatnonzero(np.diff(own[line], prepend=False, append=False)).reshape(-1, 2)
             for first, stop in edges[edges[:, 1] - edges[:, 0] >= _GLARE_LENGTH]:
                 marks[max(line - 2, 0) : line + 3, max(first - 2, 0) : stop + 2] = True

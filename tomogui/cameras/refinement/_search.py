@@ -51,9 +51,11 @@ def peaks_above(
     for y in range(2, height - 2):
         for x in range(2, width - 2):
             top = smooth[y, x]
+            if top <= floor:
+                continue
             before = max(smooth[y - 1, x - 1], smooth[y - 1, x], smooth[y - 1, x + 1])
             after = max(smooth[y + 1, x - 1], smooth[y + 1, x], smooth[y + 1, x + 1])
-            if top <= max(before, smooth[y, x - 1], floor) or top < max(after, smooth[y, x + 1]):
+            if top <= max(before, smooth[y, x - 1]) or top < max(after, smooth[y, x + 1]):
                 continue
             if masked[y, x - 1] or masked[y, x + 1] or masked[y - 1, x] or masked[y + 1, x]:
                 continue

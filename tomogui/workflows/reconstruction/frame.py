@@ -23,6 +23,7 @@ from tomogui.frame_solvers.base import FrameInput, FrameSolver, Workers
 from tomogui.frame_solvers.choice import needs_optics, start_solver
 from tomogui.images.view import View
 from tomogui.workflows.reconstruction.checks import DISAGREEMENT, check_experiment, remarks_on
+from tomogui.workflows.reconstruction.cropping import Crop
 from tomogui.workflows.reconstruction.learning import learning, planned_recording
 from tomogui.workflows.reconstruction.solved_frame import SolvedFrame
 from tomogui.workflows.reconstruction.walls import wall_findings
@@ -121,6 +122,7 @@ class Reconstruction:
         self._workers = workers
         self._experiment, self._frame, self._learnt = experiment, frame, learnt
         self._views: list[View] = []
+        self._crop: Crop | None = None
         self._solver: FrameSolver | None = None
         self._scorer: TruthScorer | None = None
         self._history: defaultdict[str, list[float]] = defaultdict(list)
@@ -168,6 +170,9 @@ class Reconstruction:
         # Optics that came with the solution of a single frame are learnt again, to the same end.
         optics = learnt.optics_of(lit) if learnt and experiment.frame_count > 1 else None
         rig, own = [experiment.cameras[c] for c in lit], [views[c] for c in lit]
+        if settings.solver.name == "auto":
+            self._crop = Crop.around(experiment.grid, rig, own)
+            rig, own = list(self._crop.cameras), self._crop.of_views(own)
         frame = FrameInput(rig, own, experiment.grid, optics)
         return start_solver(frame, len(views), settings.solver, settings.model, self._workers)
 
@@ -187,9 +192,11 @@ class Reconstruction:
     def _result(self, solver: FrameSolver) -> SolvedFrame:
         solution, stopped = solver.solution(), solver.stopped
         particles, volume = solution.particles, solution.volume
-        reprojected = [np.zeros_like(view.light) for view in self._views]
-        for camera, image in zip(self._lit_cameras(), solution.reprojected, strict=False):
-            reprojected[camera] = image
+        reprojected = [np.zeros(view.light.shape, np.float32) for view in self._views]
+        drawn = zip(self._lit_cameras(), solution.reprojected, strict=False)
+        for index, (camera, image) in enumerate(drawn):
+            shape = reprojected[camera].shape
+            reprojected[camera] = self._crop.pasted(index, image, shape) if self._crop else image
         names = dict.fromkeys(["iteration", "seconds", "residual", "correlation", *self._history])
         remarks = [*self._remarks, *solution.findings]
         remarks += wall_findings(self._experiment, solution.optics)

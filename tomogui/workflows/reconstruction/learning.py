@@ -19,6 +19,7 @@ from tomogui.formats.optics_file import NAME, LearntRecording, read_optics_file,
 from tomogui.images.view import View
 from tomogui.particles.recording import STAGE, learn_optics
 from tomogui.projection.pruning import fewest_views
+from tomogui.workflows.reconstruction.cropping import Crop
 from tomogui.workflows.reconstruction.origin import Origins
 
 _MOST_FRAMES, _MOST_TRIED = 3, 6
@@ -73,7 +74,9 @@ def learning(experiment: Experiment, planned: LearntRecording) -> Job[LearntReco
     cameras = tuple(first)
     alike = (list(own.values()) for own in chain([first], frames) if tuple(own) == cameras)
     rig = [experiment.cameras[camera] for camera in cameras]
-    job = learn_optics(rig, islice(alike, _MOST_FRAMES), experiment.grid)
+    crop = Crop.around(experiment.grid, rig, list(first.values()))
+    cropped = map(crop.of_views, islice(alike, _MOST_FRAMES))
+    job = learn_optics(crop.cameras, cropped, experiment.grid)
     optics = yield from relayed(job, within=one_blas_thread)
     _latest.clear()
     learnt = _latest[key] = replace(planned, cameras=cameras, optics=optics)
