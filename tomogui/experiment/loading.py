@@ -48,6 +48,8 @@ class Diagnosis(NamedTuple):
 
     findings: tuple[Finding, ...]
     cameras_agree: bool
+    is_binding: bool = False
+    """Whether the job that made it is still running, so that its later steps need no other."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Experiment:
     solids: Solids = field(default_factory=Solids, repr=False)
     """The walls and bodies."""
     diagnosis: list[Diagnosis] = field(default_factory=list, init=False, repr=False)
-    """The latest is last. It travels to a cluster's workers, and no changed copy inherits it."""
+    """The latest is last. It travels to a cluster's workers, and to no copy with other input."""
 
     @property
     def grid(self) -> Grid:
@@ -142,7 +144,10 @@ class Experiment:
         if "solids" in changes:
             solids = load_solids(settings.solids, self.folder, settings.volume)
             return replace(self, settings=settings, solids=solids)
-        return replace(self, settings=settings)
+        changed = replace(self, settings=settings)
+        if changes.keys() == {"solver"}:
+            changed.diagnosis.extend(each for each in self.diagnosis if each.is_binding)
+        return changed
 
 
 def load_experiment(path: str | PathLike[str]) -> Experiment:

@@ -75,6 +75,12 @@ def load_view(
     return normalise_intensity(view) if settings.even_brightness else view
 
 
+def share_steady_light(source: Experiment, other: Experiment) -> None:
+    """Hand what was measured to an experiment with the same images and masks."""
+    for old, new in zip(source.sequences, other.sequences, strict=True):
+        _steady[new] = dict(_steady.get(old, {}))
+
+
 def sample_frames(count: int, double_frame: bool) -> tuple[int, ...]:
     """Return the frames, spread over a recording, from which its steady light is measured."""
     exposures = 2 if double_frame and count > 1 else 1

@@ -4,13 +4,16 @@ A still picture has a shadow map (Williams 1978), screen-space ambient occlusion
 in each pixel. A moving one has none of these, and leaves out detail to stay within a fixed cost.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 from PIL import Image
 
 from tomogui.core.arrays import Array, Floats
+from tomogui.core.jit import in_threads, thread_count
 from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import require_memory
 from tomogui.rendering import _raster
@@ -66,17 +69,15 @@ def rendering(
         yield from _draw(lit, from_light, False, shadow, np.empty((0, 0, 5), np.uint8))
     if quality.occlusion_taps:
         ambient, pattern = np.ones_like(depth), _raster.occlusion_pattern(quality.occlusion_taps)
-        for first, stop in _bands(*shape):
-            _raster.ambient_light(depth, surface, pattern, fine.lens[2], first, stop, ambient)
-            yield _STEP
+        occlude = partial(_raster.ambient_light, depth, surface, pattern, fine.lens[2])
+        yield from _in_bands(occlude, ambient)
 
     tables = _squared([color_table(layer.scale.color_map) for layer in layers]).reshape(-1, 256, 3)
     ground = _squared([color_table(color)[0] for color in _GROUNDS[scene.is_dark]])
     is_lit = np.array([layer.is_lit for layer in layers], bool)
     buffers, pixels = (depth, surface, ambient, shadow), np.empty((height, width, 3), np.uint8)
-    for first, stop in _bands(height, width):
-        _raster.shade(buffers, fine.lens, to_light, tables, is_lit, ground, first, stop, pixels)
-        yield _STEP
+    shade = partial(_raster.shade, buffers, fine.lens, to_light, tables, is_lit, ground)
+    yield from _in_bands(shade, pixels)
     picture = Image.fromarray(pixels)
     annotate(picture, scene, projection)
     return picture
@@ -117,9 +118,13 @@ def _edges(scene: Scene, zoom: float) -> Tubes:
     return Tubes(points, starts, radii, np.zeros(len(points)), scale, is_lit=False)
 
 
-def _bands(height: int, width: int) -> list[tuple[int, int]]:
-    rows = max(_PIXELS_PER_STEP // width, 1)
-    return [(first, min(first + rows, height)) for first in range(0, height, rows)]
+def _in_bands(fill: Callable[[int, int, Array], None], out: Array) -> Job[None]:
+    """Have `fill` write all rows of `out`, a band on each thread in a step."""
+    rows = max(_PIXELS_PER_STEP // out.shape[1], 1)
+    firsts, threads = range(0, len(out), rows), thread_count()
+    for start in range(0, len(firsts), threads):
+        in_threads(lambda y: fill(y, min(y + rows, len(out)), out), firsts[start : start + threads])
+        yield _STEP
 
 
 def _floats(values: Array) -> Floats:

@@ -8,7 +8,7 @@ from tomogui.cameras.base import Camera
 from tomogui.cameras.corrected import ORDERS, CorrectedCamera, smooth_terms
 from tomogui.cameras.geometry import triangulate
 from tomogui.cameras.pinhole import PinholeCamera
-from tomogui.cameras.refinement.refine import correct_cameras
+from tomogui.cameras.refinement.refine import correct_cameras, touch_up
 from tomogui.cameras.rigs import Rig, lay_out
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
@@ -147,3 +147,21 @@ class Bowed(Camera):
     def _project(self, points):
         pixels = self.inner.project(points)
         return pixels + (pixels[:, ::-1] / 500 - 1) ** 2
+
+
+def test_one_round_serves_only_cameras_that_nearly_agree():
+    true = lay_out(Rig(), GRID)
+    frames = [peaks_of(true, seed) for seed in range(4)]
+    correction = finish(touch_up(knocked(true, 0.15), frames, GRID))
+    assert true_disagreement(correction.cameras, true, GRID) < 0.02
+    assert finish(touch_up(knocked(true, 0.8), frames, GRID)) is None
+    assert finish(touch_up(true, frames[:1], GRID)) is None
+    # An earlier correction is replaced by one as good.
+    refined = corrected(knocked(true, 6), true).cameras
+    assert true_disagreement(finish(touch_up(refined, frames, GRID)).cameras, true, GRID) < 0.04
+
+
+def test_chance_matches_do_not_pass_for_agreement():
+    cameras, rng = lay_out(Rig(), GRID), np.random.default_rng(0)
+    frames = [[rng.uniform(0, each.size, (6000, 2)) for each in cameras] for _ in range(2)]
+    assert finish(touch_up(cameras, frames, GRID)) is None

@@ -15,6 +15,7 @@ from tomogui.cameras.refinement.disparity import Triangulation
 from tomogui.cameras.refinement.matching import Matches
 from tomogui.cameras.refinement.peaks import Peaks
 from tomogui.core.arrays import Array, Doubles
+from tomogui.core.jit import thread_count
 
 _SHIFT = np.array([13.0, 9.0])  # pixels
 _NEIGHBOURS = 40
@@ -53,6 +54,8 @@ def true_share(found: Triangulation, decoys: Triangulation, rank: Doubles, box: 
         ]
     )
     count = len(found.matches)
-    near = np.asarray(KDTree(features).query(features[:count], min(_NEIGHBOURS, len(points)))[1])
+    # Neighbours that are only nearly the nearest serve as well, and are found far sooner.
+    tree, wanted = KDTree(features, 32, balanced_tree=False), min(_NEIGHBOURS, len(points))
+    near = np.asarray(tree.query(features[:count], wanted, eps=1, workers=thread_count())[1])
     is_decoy = (near >= count).mean(axis=1)
     return np.asarray(np.clip(1 - is_decoy / (1 - is_decoy + 1e-9), 0, 1))

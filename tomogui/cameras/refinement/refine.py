@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomogui.cameras.base import Camera
-from tomogui.cameras.corrected import CorrectedCamera, uncorrected
+from tomogui.cameras.corrected import DEGREE, CorrectedCamera, uncorrected
 from tomogui.cameras.geometry import pixel_size
 from tomogui.cameras.refinement.bundle import adjust
 from tomogui.cameras.refinement.chance import decoy_frames, ranks, true_share
@@ -46,8 +46,11 @@ _WIDE = DisparitySearch(32, 4_000_000, degree=3, rise=16)
 _CLOSE_CANDIDATES = 200_000
 _MOST_ROUNDS = 20
 _FEW_DECOYS = 0.02  # for each match
-_LOOSEST = 0.7  # pixels
+_FIRST_TOLERANCE, _LOOSEST = 0.5, 0.7  # pixels of `Triangulation.scatter`
+_SLIGHT = 0.2  # pixels of disparity, which lose no match
+_FEWEST_TO_TOUCH_UP = 1000  # matches
 _SURE = 0.6  # the least chance of being true
+_PURE = 0.8  # the least mean chance
 _MOST_MATCHES = 12_000
 _FEWEST_MATCHES = 40
 _MARGIN = 0.05  # of the box, over which the correction goes on
@@ -77,15 +80,10 @@ def correct_cameras(
     have moved.
     """
     start = start or cameras
-    margin = _MARGIN * (grid.high - grid.low)
-    box = np.array([grid.low - margin, grid.high + margin])
+    box = _box_around(grid)
     matches, pair = yield from _first_matches(start, frames, box)
-    # Refining again replaces an earlier correction, so that corrections never pile up.
-    corrected = [CorrectedCamera.unchanged(uncorrected(camera), box) for camera in start]
-    for degree in (1, 2, 3):
-        found = triangulate(corrected, _thinned(matches), 2)
-        corrected = yield from adjust(corrected, found, degree)
-    tolerance, counts = 0.5, []  # The tolerance is on `Triangulation.scatter`, in pixels.
+    corrected = yield from _adjusted_anew(start, matches, box, (1, 2, 3))
+    tolerance, counts = _FIRST_TOLERANCE, []
     is_crowded = len(cameras) > 2
     for done in range(_MOST_ROUNDS):
         yield Step("Volume self-calibration", done, _MOST_ROUNDS)
@@ -113,7 +111,61 @@ def correct_cameras(
         if counts[-1] > 1.05 * counts[-4]:
             message = "Matches were still being gained. Run volume self-calibration once more."
             warnings.warn(message, TomoguiWarning, stacklevel=2)
-    old, new = (triangulate(own, found.matches, 3) for own in (cameras, corrected))
+    return _compared(cameras, corrected, found.matches)
+
+
+def touch_up(
+    cameras: Sequence[Camera], frames: Sequence[Peaks], grid: Grid
+) -> Job[Correction | None]:
+    """Correct cameras that agree all over the box, which takes one round; for others return None.
+
+    Further rounds would match the same peaks again.
+    """
+    box = _box_around(grid)
+    if len(cameras) < 3 or not frames or not all(len(own) for each in frames for own in each):
+        return None
+    pair = partners(cameras, box)[0]
+    moved = decoy_frames(frames, pair)
+    found = yield from _matched(cameras, frames, box, pair, _FIRST_TOLERANCE)
+    if len(found.matches) < _FEWEST_TO_TOUCH_UP:
+        return None
+    decoys = yield from _matched(cameras, moved, box, pair, _FIRST_TOLERANCE)
+    rank = np.vstack([ranks(found.matches, frames), ranks(decoys.matches, moved)])
+    share = true_share(found, decoys, rank, box)
+    found, share = found[share >= _SURE], share[share >= _SURE]
+    # Chance matches agree with any cameras, and so would hide an error.
+    if len(share) < _FEWEST_TO_TOUCH_UP or share.mean() < _PURE:
+        return None
+    disparity = disparity_of(cameras, found, cells_of(found.matches.points))
+    if disparity.worst > _SLIGHT or np.linalg.norm(disparity.vectors, axis=2).max() > 2 * _SLIGHT:
+        return None
+    # An earlier correction, which is replaced, may have been large.
+    is_corrected = any(camera is not uncorrected(camera) for camera in cameras)
+    degrees = (1, 3, DEGREE) if is_corrected else (DEGREE,)
+    corrected = yield from _adjusted_anew(cameras, found.matches, box, degrees)
+    return _compared(cameras, corrected, found.matches)
+
+
+def _box_around(grid: Grid) -> Doubles:
+    margin = _MARGIN * (grid.high - grid.low)
+    return np.array([grid.low - margin, grid.high + margin])
+
+
+def _adjusted_anew(
+    cameras: Sequence[Camera], matches: Matches, box: Doubles, degrees: Sequence[int]
+) -> Job[list[CorrectedCamera]]:
+    """Refining again replaces an earlier correction, so that corrections never pile up."""
+    corrected = [CorrectedCamera.unchanged(uncorrected(camera), box) for camera in cameras]
+    for degree in degrees:
+        found = triangulate(corrected, _thinned(matches), 2)
+        corrected = yield from adjust(corrected, found, degree)
+    return corrected
+
+
+def _compared(
+    cameras: Sequence[Camera], corrected: list[CorrectedCamera], matches: Matches
+) -> Correction:
+    old, new = (triangulate(own, matches, 3) for own in (cameras, corrected))
     cell = cells_of(new.matches.points)
     before, after = disparity_of(cameras, old, cell), disparity_of(corrected, new, cell)
     return Correction(corrected, before, after, len(cell), float(np.median(new.scatter)))

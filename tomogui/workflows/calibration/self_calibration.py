@@ -12,18 +12,19 @@ import numpy as np
 from tomogui.batch.numbering import parse_range
 from tomogui.cameras.lone_shift import shifted
 from tomogui.cameras.refinement.peaks import Peaks, find_peaks
-from tomogui.cameras.refinement.refine import Correction, correct_cameras
+from tomogui.cameras.refinement.refine import Correction, correct_cameras, touch_up
 from tomogui.core.errors import TomoguiError, TomoguiWarning
+from tomogui.core.jit import in_threads
 from tomogui.core.jobs import Job, Step, finish
 from tomogui.experiment.loading import Experiment, load_experiment, loaded, save_experiment
 from tomogui.experiment.views import load_views
 from tomogui.formats.calibration import save_camera
 from tomogui.formats.paths import path_text, resolve
-from tomogui.workflows.reconstruction.diagnosis import diagnose
+from tomogui.workflows.reconstruction.diagnosis import diagnose, is_known_sound
 from tomogui.workflows.reconstruction.sensor_window import MOVED_WINDOW
 
 MOST_FRAMES = 200
-_ENOUGH_PEAKS = 80_000  # in each camera
+_ENOUGH_PEAKS, _PEAKS_TO_TOUCH_UP = 80_000, 24_000  # in each camera
 SUMMARY_COLUMNS = ("Camera", "Before (px)", "After (px)")
 
 
@@ -134,16 +135,13 @@ def refining(experiment: Experiment, frames: str | Sequence[int] = "") -> Job[Re
     """The job of `refine_calibration`."""
     asked = parse_range(frames, experiment.frame_count)
     peaks: dict[int, Peaks] = {}
-    places = np.linspace(0, len(asked) - 1, min(len(asked), MOST_FRAMES)).round().astype(int)
-    # In the order of the golden ratio, the frames read so far always span the recording.
-    order = places[np.argsort(np.arange(len(places)) * 0.618034 % 1, kind="stable")]
-    for frame in (asked[place] for place in order):
-        yield Step("Finding particles", len(peaks), len(order))
-        if experiment.settings.pairing == "name-with-gaps" and _has_gap(experiment, frame):
-            continue
-        peaks[frame] = [find_peaks(view) for view in load_views(experiment, frame)]
-        if sum(min(map(len, own)) for own in peaks.values()) >= _ENOUGH_PEAKS:
-            break
+    if is_known_sound(experiment):
+        yield from _adding_peaks(experiment, asked, peaks, _PEAKS_TO_TOUCH_UP)
+        used = sorted(peaks)
+        slight = yield from touch_up(experiment.cameras, [peaks[n] for n in used], experiment.grid)
+        if slight:
+            return Refinement(experiment, slight, used)
+    yield from _adding_peaks(experiment, asked, peaks, _ENOUGH_PEAKS)
     if not peaks:
         experiment.check_frame(asked[0])
     for camera in range(len(experiment.cameras)):
@@ -167,6 +165,22 @@ def refining(experiment: Experiment, frames: str | Sequence[int] = "") -> Job[Re
     for fault in faults:
         warnings.warn(fault, TomoguiWarning, stacklevel=2)
     return Refinement(experiment, correction, used)
+
+
+def _adding_peaks(
+    experiment: Experiment, asked: Sequence[int], peaks: dict[int, Peaks], enough: int
+) -> Job[None]:
+    """Read further frames into `peaks`, until each camera has `enough`."""
+    places = np.linspace(0, len(asked) - 1, min(len(asked), MOST_FRAMES)).round().astype(int)
+    # In the order of the golden ratio, the frames read so far always span the recording.
+    order = places[np.argsort(np.arange(len(places)) * 0.618034 % 1, kind="stable")]
+    has_gaps = experiment.settings.pairing == "name-with-gaps"
+    for frame in (asked[place] for place in order):
+        if sum(min(map(len, own)) for own in peaks.values()) >= enough:
+            break
+        yield Step("Finding particles", len(peaks), len(order))
+        if frame not in peaks and not (has_gaps and _has_gap(experiment, frame)):
+            peaks[frame] = in_threads(find_peaks, load_views(experiment, frame))
 
 
 def _has_gap(experiment: Experiment, frame: int) -> bool:

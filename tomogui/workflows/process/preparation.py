@@ -21,6 +21,7 @@ from tomogui.experiment.loading import Experiment, save_experiment
 from tomogui.experiment.memory import EXPERIMENT_FILE, fingerprint, run_records, save_records
 from tomogui.experiment.process_settings import FIELD_KEYS
 from tomogui.experiment.settings import FORMAT, ExperimentSettings
+from tomogui.experiment.views import share_steady_light
 from tomogui.formats.paths import path_text, resolve
 from tomogui.formats.trees import read_toml
 from tomogui.workflows.calibration.self_calibration import Refinement, refining
@@ -28,7 +29,7 @@ from tomogui.workflows.process.lit_box import fitting_box
 from tomogui.workflows.process.state import Inputs, RunState, images_stamp, read_state, write_state
 from tomogui.workflows.process.verdicts import StageVerdict, news, within
 from tomogui.workflows.reconstruction.checks import check_experiment
-from tomogui.workflows.reconstruction.diagnosis import diagnose
+from tomogui.workflows.reconstruction.diagnosis import diagnose, known_sound
 
 FRAMES_FOLDER, FIELDS_FOLDER = "frames", "fields"
 
@@ -56,8 +57,11 @@ _DISPARITY_LEFT = FindingKind(
 
 def preparing(
     source: Experiment, folder: Path, frames: Sequence[int], overwrite: bool, until: str
-) -> Job[tuple[Experiment, RunState]]:
-    """Check, self-calibrate and fit the box, less what an earlier run in `folder` has done."""
+) -> Job[tuple[Experiment, RunState, bool]]:
+    """Check, self-calibrate and fit the box, less what an earlier run in `folder` has done.
+
+    Return also whether the check has just found no fault, and cameras that agree.
+    """
     path, asked, settings = folder / EXPERIMENT_FILE, _inputs(source), source.settings.process
     earlier = read_state(folder) if path.is_file() else None
     changes = _changes(earlier, asked)
@@ -78,15 +82,18 @@ def preparing(
         state.inputs = [original, asked]
     state.stamp = images_stamp(source.settings, source.folder)
     # Nothing is stored until these steps are through, so a refusal leaves earlier results whole.
+    is_sound = False
     for stage in _STAGES:
         verdict = next((each for each in state.verdicts if each.stage == stage), None)
         if verdict is None:
             verdict = StageVerdict(stage, "skipped", "Not asked for.")
             if stage == "check":
                 verdict = yield from within(stage, _checking(experiment, settings.force))
+                is_sound = not verdict.findings and experiment.diagnosis[-1].cameras_agree
             elif stage == "calibration" and settings.self_calibrate:
                 job = _self_calibrating(experiment, folder, frames, state)
-                experiment, verdict = yield from within(stage, job)
+                with known_sound(experiment, is_sound):
+                    experiment, verdict = yield from within(stage, job)
             elif stage == "light" and settings.fit_box:
                 experiment, verdict = yield from within(stage, fitting_box(experiment))
             state.judge(verdict)
@@ -101,7 +108,7 @@ def preparing(
         save_experiment(experiment.settings.replace(process=kept), path, experiment.folder)
     state.inputs.append(_inputs(experiment))
     write_state(state, folder)
-    return experiment, state
+    return experiment, state, is_sound
 
 
 def _drop_results(folder: Path, state: RunState, changes: Sequence[str]) -> None:
@@ -146,7 +153,9 @@ def _self_calibrating(
     verdict = StageVerdict.of("calibration", refinement.describe(), doubts)
     state.disparity = state.figures["disparity"] = refinement.after
     state.cells = _cells(refinement)
-    return experiment.with_settings(cameras=tables), verdict
+    refined = experiment.with_settings(cameras=tables)
+    share_steady_light(experiment, refined)
+    return refined, verdict
 
 
 def _cells(refinement: Refinement) -> list[list[list[float]]]:

@@ -58,6 +58,7 @@ from tomogui.workflows.process.verdicts import (
     within,
 )
 from tomogui.workflows.reconstruction.batch import reconstruction_batch
+from tomogui.workflows.reconstruction.diagnosis import known_sound
 
 REPORT_FILE, PICTURE_FILE = "report.html", "flow.png"
 
@@ -81,8 +82,10 @@ def processing(
         raise TomoguiError("A flow needs two frames or more. For one, use Reconstruct.", "frames")
     title = title or (source.path.parent if source.path else out).name
     with claimed(out, "run", [0], {}):  # Two runs would each prepare cameras of their own.
-        experiment, state = yield from preparing(source, out, numbers, run.overwrite, until)
-        yield from _Chain(experiment, state, out, numbers, run).running(until, title)
+        prepared = yield from preparing(source, out, numbers, run.overwrite, until)
+        experiment, state, is_sound = prepared
+        with known_sound(experiment, is_sound):
+            yield from _Chain(experiment, state, out, numbers, run).running(until, title)
     return Processed(out, experiment, tuple(state.verdicts), out / REPORT_FILE, out / PICTURE_FILE)
 
 
@@ -232,7 +235,8 @@ class _Chain:
         number = results.best_number
         scene = yield from SceneMaker(results).making(number, PictureSettings())
         scene, encoded = with_places(scene, verdicts), io.BytesIO()
-        (yield from rendering(scene, Viewpoint(), _PICTURE_SIZE)).save(encoded, "PNG")
+        picture = yield from rendering(scene, Viewpoint(), _PICTURE_SIZE)
+        picture.save(encoded, "PNG", compress_level=3)
         with atomic_path(self._out / PICTURE_FILE) as temporary:
             temporary.write_bytes(encoded.getvalue())
         (overlay,) = yield from overlaying(self._experiment, results, number, [0], "processed", 1)

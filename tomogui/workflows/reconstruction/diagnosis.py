@@ -5,7 +5,7 @@ quick check fails (see `checks.remarks_on`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -60,6 +60,8 @@ def diagnose(experiment: Experiment, thorough: bool = True) -> Job[list[Finding]
     last, where a lost exposure shows, and looks for repeats among the first frames.
     """
     yield Step("Checking the recording")
+    if not thorough and is_known_sound(experiment):
+        return []
     lasting = findings.recording_findings(experiment)
     faults, is_confirmed = yield from _of_images(experiment, thorough)
     lasting += faults
@@ -70,6 +72,21 @@ def diagnose(experiment: Experiment, thorough: bool = True) -> Job[list[Finding]
         yield Step("Looking for repeated frames", frame, len(frames))
         found.append(findings.repeat_finding(experiment, frame))
     return list(filter(None, found))
+
+
+def is_known_sound(experiment: Experiment) -> bool:
+    """Tell whether an earlier step of the running job has found nothing wrong."""
+    return any(each.is_binding for each in experiment.diagnosis)
+
+
+@contextmanager
+def known_sound(experiment: Experiment, is_sound: bool) -> Iterator[None]:
+    """Spare the steps within a diagnosis of their own. After them, the files may change."""
+    experiment.diagnosis.extend([Diagnosis((), True, is_binding=True)] * is_sound)
+    try:
+        yield
+    finally:
+        experiment.diagnosis[:] = [each for each in experiment.diagnosis if not each.is_binding]
 
 
 def agree_closely(experiment: Experiment, views: Sequence[View]) -> bool:
