@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.harness import announce_scenes, skipping
 
-_SLOW = {"kills", "published", "recordings", "release", "tracking", "truthless"}
+_SLOW = {"kills", "published", "recordings", "release", "speed", "tracking", "truthless"}
 """They run only when named."""
 
 

@@ -7,8 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
+from typing import TypeVar
 
 from benchmarks.harness import Run, announce_scenes, run_tomogui, shared_path, shared_tool, skipping
+
+Row = TypeVar("Row")
 
 QUICK_SCENE = "--size 64 64 32 --frames 5"
 REACHES = {"cavity": 20, "splitter": 30}
@@ -23,8 +26,10 @@ class Bench:
     quick: bool
     seeds: int = 3
     rows: Sequence[int] = ()
+    baseline: Path | None = None
+    """A checkout to compare with."""
 
-    def chosen(self, rows: Sequence[str]) -> Sequence[str]:
+    def chosen(self, rows: Sequence[Row]) -> Sequence[Row]:
         """Return the rows of a table that were asked for."""
         if self.rows:
             return [row for number, row in enumerate(rows, 1) if number in self.rows]
@@ -96,9 +101,10 @@ def main(parts: Parts, description: str | None) -> None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that they run")
-    parser.add_argument("--seeds", type=int, default=Bench.seeds, help="scenes for each row")
+    parser.add_argument("--seeds", type=int, default=Bench.seeds, help="scenes or runs for a row")
     parser.add_argument("--rows", type=int, nargs="+", default=(), help="of a table, from 1")
     parser.add_argument("--work", type=Path, help="a folder that keeps the scenes between runs")
+    parser.add_argument("--baseline", type=Path, help="a checkout to compare with")
     asked = parser.parse_args()
     if unknown := set(asked.parts) - set(parts):
         parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(parts)}")
@@ -108,4 +114,4 @@ def main(parts: Parts, description: str | None) -> None:
         work.mkdir(parents=True, exist_ok=True)
         for name in asked.parts or parts:
             with skipping():
-                parts[name](Bench(work, asked.quick, asked.seeds, asked.rows))
+                parts[name](Bench(work, asked.quick, asked.seeds, asked.rows, asked.baseline))

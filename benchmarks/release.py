@@ -10,20 +10,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks._parts import Bench, Parts, main
-from benchmarks.harness import ROOT, UnavailableError, print_table, run_tomogui
+from benchmarks.harness import ROOT, Run, UnavailableError, print_table, run_tomogui
 
 
 def first_start(bench: Bench) -> None:
     """Print the time of a small reconstruction with no compiled kernel, and of the next."""
+    runs = starts(bench)
+    rows = ([name, next(runs).seconds] for name in ("first", "second"))
+    print_table("From the source", ["Start", "Seconds"], rows)
 
-    def rows() -> Iterator[list[object]]:
-        scene, env = bench.empty("small"), {"NUMBA_CACHE_DIR": str(bench.empty("kernels"))}
-        run_tomogui("synthesize", "--out", scene, "--size", 80, 80, 30, "--ppp", 0.02)
-        for name in ("first", "second"):
-            words = "reconstruct", scene / "experiment.toml", "--out", bench.empty("frames")
-            yield [name, run_tomogui(*words, env=env).seconds]
 
-    print_table("From the source", ["Start", "Seconds"], rows())
+def starts(bench: Bench, tree: Path = ROOT) -> Iterator[Run]:
+    """Reconstruct a small scene again and again, beginning with no compiled kernel."""
+    scene = bench.empty("small")
+    env = {"NUMBA_CACHE_DIR": str(bench.empty("kernels")), "PYTHONPATH": str(tree)}
+    run_tomogui("synthesize", "--out", scene, "--size", 80, 80, 30, "--ppp", 0.02, env=env)
+    while True:
+        words = "reconstruct", scene / "experiment.toml", "--out", bench.empty("frames")
+        yield run_tomogui(*words, env=env)
 
 
 def installer(bench: Bench) -> None:
