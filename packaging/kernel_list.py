@@ -48,7 +48,7 @@ def jobs(work: Path) -> Iterator[tuple[str, Callable[[], object]]]:
     yield "pressure", lambda: finish(assimilation_batch(*fields))
     tree, points = TriangleTree(np.eye(3)[None]), np.zeros((1, 3))
     yield "solids", lambda: (tree.offsets(points, 1.0), tree.winding(points))
-    yield "other", lambda: call.process(example, work / "processed", 1, "0:4")
+    yield "report", lambda: call.process(example, work / "processed", 1, "0:4")
     for solver in ("a-smart", "admm-cg"):
         yield "other", partial(call.reconstruct, single, 0, solver, 12)
 

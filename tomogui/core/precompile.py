@@ -49,7 +49,7 @@ def listed_kernels(jobs: Iterable[str] | None = None) -> Iterator[tuple[Any, tup
     listed = json.loads(LIST.read_text(encoding="utf-8"))
     for job in listed if jobs is None else jobs:
         # The job itself begins with the first, so helpers begin with the last.
-        for name, *arguments in reversed(listed[job]):
+        for name, *arguments in reversed(listed.get(job, ())):
             with suppress(ImportError, AttributeError):
                 kernel = _named(name)
                 yield getattr(kernel, "compiled", kernel), tuple(map(_type_of, arguments))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
-from tomogui.core.jit import inline, kernel, parallel_kernel, prange, thread_count
+from tomogui.core.jit import i64, in_threads, inline, kernel, thread_count
 from tomogui.core.lanes import WIDTH, load, store
 from tomogui.core.volume import BLOB_SIGMA, SparseVolume
 
@@ -28,9 +28,9 @@ class Tiled:
 
 def inner_products(a: Tiled, b: Tiled) -> tuple[float, float, float]:
     """Return ⟨a, a⟩, ⟨a, b⟩ and ⟨b, b⟩ over the voxels of the box."""
-    sums = _tile_products(
-        a.starts, a.points, a.reach, b.starts, b.points, b.reach, a.size, thread_count()
-    )
+    sums, threads = np.zeros((len(a.starts) - 1, 3)), thread_count()
+    given = a.starts, a.points, a.reach, b.starts, b.points, b.reach, a.size, sums, threads
+    in_threads(lambda thread: _tile_products(*given, thread), range(threads))
     aa, ab, bb = sums.sum(axis=0)
     return float(aa), float(ab), float(bb)
 
@@ -99,9 +99,10 @@ def _draw(points: Floats, reach: int, corner: Array, tile: Floats) -> None:
     weights, offsets = np.zeros(6 * WIDTH, np.float32), np.full(6, np.nan, np.float32)
     origin = _FIRST - corner[2] * _PLANE - corner[1] * _ROW - corner[0]
     for n in range(len(points)):
-        x, along_x = _place(points[n, 0], reach, 0, offsets, weights)
-        y, along_y = _place(points[n, 1], reach, 1, offsets, weights)
-        z, along_z = _place(points[n, 2], reach, 2, offsets, weights)
+        # Each literal axis would compile a function of its own.
+        x, along_x = _place(points[n, 0], reach, i64(0), offsets, weights)
+        y, along_y = _place(points[n, 1], reach, i64(1), offsets, weights)
+        z, along_z = _place(points[n, 2], reach, i64(2), offsets, weights)
         line = load(weights, along_x) * points[n, 3]
         for k in range(2 * reach + 1):
             layer = line * weights[np.uint64(along_z + k)]
@@ -129,7 +130,7 @@ def _sum_and_clear(a: Floats, b: Floats, inside: Array, sums: Doubles) -> None:
         b[first : first + _TILE * _ROW] = 0
 
 
-@parallel_kernel
+@kernel
 def _tile_products(
     a_starts: Array,
     a_points: Floats,
@@ -138,24 +139,23 @@ def _tile_products(
     b_points: Floats,
     b_reach: int,
     size: Array,
+    sums: Doubles,
     threads: int,
-) -> Doubles:
-    tiles = len(a_starts) - 1
+    thread: int,
+) -> None:
+    """Fill one thread's share of the tiles' `sums`. With `prange` it compiles thrice as long."""
     tx, ty = (size[0] - 1) // _TILE + 1, (size[1] - 1) // _TILE + 1
-    sums = np.zeros((tiles, 3))
-    for thread in prange(threads):
-        a, b = np.zeros(_ROW**3 + WIDTH, np.float32), np.zeros(_ROW**3 + WIDTH, np.float32)
-        corner, inside = np.empty(3, np.int64), np.empty(3, np.int64)
-        for tile in range(np.int64(thread), tiles, threads):
-            a_here = a_points[a_starts[tile] : a_starts[tile + 1]]
-            b_here = b_points[b_starts[tile] : b_starts[tile + 1]]
-            if len(a_here) + len(b_here):
-                corner[0] = tile % tx * _TILE
-                corner[1] = tile // tx % ty * _TILE
-                corner[2] = tile // (tx * ty) * _TILE
-                _draw(a_here, a_reach, corner, a)
-                _draw(b_here, b_reach, corner, b)
-                for axis in range(3):
-                    inside[axis] = min(size[axis] - corner[axis], _TILE)
-                _sum_and_clear(a, b, inside, sums[tile])
-    return sums
+    a, b = np.zeros(_ROW**3 + WIDTH, np.float32), np.zeros(_ROW**3 + WIDTH, np.float32)
+    corner, inside = np.empty(3, np.int64), np.empty(3, np.int64)
+    for tile in range(thread, len(sums), threads):
+        a_here = a_points[a_starts[tile] : a_starts[tile + 1]]
+        b_here = b_points[b_starts[tile] : b_starts[tile + 1]]
+        if len(a_here) + len(b_here):
+            corner[0] = tile % tx * _TILE
+            corner[1] = tile // tx % ty * _TILE
+            corner[2] = tile // (tx * ty) * _TILE
+            _draw(a_here, a_reach, corner, a)
+            _draw(b_here, b_reach, corner, b)
+            for axis in range(3):
+                inside[axis] = min(size[axis] - corner[axis], _TILE)
+            _sum_and_clear(a, b, inside, sums[tile])

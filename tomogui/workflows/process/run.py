@@ -15,6 +15,7 @@ from tomogui.batch.series import FindingStep, FollowingRun, OutcomeStep, Report,
 from tomogui.core.durations import time_step
 from tomogui.core.errors import TomoguiError, warn_about
 from tomogui.core.jobs import Job, Step, finish, relayed
+from tomogui.core.precompile import expect_jobs
 from tomogui.experiment.loading import Experiment, loaded
 from tomogui.experiment.memory import (
     EXPERIMENT_FILE,
@@ -81,6 +82,7 @@ def processing(
     if len(numbers) < 2:
         raise TomoguiError("A flow needs two frames or more. For one, use Reconstruct.", "frames")
     title = title or (source.path.parent if source.path else out).name
+    expect_jobs("report", "pressure", "tracks", "frame", "recording")
     with claimed(out, "run", [0], {}):  # Two runs would each prepare cameras of their own.
         prepared = yield from preparing(source, out, numbers, run.overwrite, until)
         experiment, state, is_sound = prepared
