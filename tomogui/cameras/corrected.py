@@ -8,7 +8,6 @@ from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles
 
 DEGREE = 5
-_CHUNK = 2048  # points whose terms stay in the cache
 
 
 def _orders(degree: int) -> Array:
@@ -31,17 +30,17 @@ def smooth_terms(points: Doubles, box: Doubles, degree: int = DEGREE) -> Doubles
 
     They level off just outside the box, where nothing was measured and a polynomial would run wild.
     """
-    x, y, z = _legendre(points, box, degree)
+    x, y, z = np.moveaxis(np.polynomial.legendre.legvander(_unit(points, box), degree), 2, 1)
     orders = ORDERS[ORDERS.sum(axis=1) <= degree]
     return np.asarray((x[orders[:, 0]] * y[orders[:, 1]] * z[orders[:, 2]]).T)
 
 
-def _legendre(points: Doubles, box: Doubles, degree: int) -> Doubles:
-    """Return (3, degree + 1, N): the polynomials of each coordinate."""
-    unit = np.ascontiguousarray((2 * points - box[0] - box[1]).T) / (box[1] - box[0])[:, None]
-    inside = np.clip(unit, -1, 1)
-    unit = inside + 0.1 * np.tanh((unit - inside) / 0.1)
-    return np.moveaxis(np.polynomial.legendre.legvander(unit, degree), 2, 1)
+def _unit(points: Doubles, box: Doubles) -> Doubles:
+    """Return (3, N) coordinates that run from −1 to 1 over the box."""
+    unit = (2 * np.ascontiguousarray(points.T, float) - box.sum(axis=0)[:, None]) / np.diff(box.T)
+    beyond = unit[is_outside := np.abs(unit) > 1]
+    unit[is_outside] = np.sign(beyond) * (1 + 0.1 * np.tanh((np.abs(beyond) - 1) / 0.1))
+    return np.asarray(unit)
 
 
 def uncorrected(camera: Camera) -> Camera:
@@ -76,11 +75,10 @@ class CorrectedCamera(Camera):
         pixels = self.base.project(points @ self.rotation.T + self.translation)
         if not self.shift.any():
             return pixels
-        cube = np.zeros((2, *(DEGREE + 1,) * 3))
-        cube[:, *ORDERS.T] = self.shift.T
-        for start in range(0, len(points), _CHUNK):
-            x, y, z = _legendre(points[start : start + _CHUNK], self.box, DEGREE)
-            planes = (cube.reshape(-1, DEGREE + 1) @ z).reshape(*cube.shape[:3], -1)
-            lines = np.einsum("aijn,jn->ain", planes, y)
-            pixels[start : start + _CHUNK] += np.einsum("ain,in->na", lines, x)
+        from tomogui.cameras._legendre import add_shift  # Reading a camera needs no numba.
+
+        cube = np.zeros((*(DEGREE + 1,) * 3, 2))
+        cube[*ORDERS.T] = self.shift
+        pixels = np.array(pixels, float, order="C")
+        add_shift(_unit(points, self.box), cube, pixels)
         return pixels

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles, Flags
 from tomogui.image_model.working_grid import WorkingGrid
@@ -30,6 +29,8 @@ class Mirror:
         """Tell which of a frame's particles are mirror images."""
         is_image = self.is_behind(positions, grid)
         if not self.is_whole and is_image.any():  # Fluid may lie beyond the edge of a plate.
+            from scipy.spatial import KDTree
+
             gaps, _ = KDTree(positions[~is_image]).query(self.reflected(positions[is_image], grid))
             is_image[is_image] = gaps < 3 * _THICKNESS
         return is_image

@@ -48,6 +48,7 @@ _MOST_ROUNDS = 20
 _FEW_DECOYS = 0.02  # for each match
 _FIRST_TOLERANCE, _LOOSEST = 0.5, 0.7  # pixels of `Triangulation.scatter`
 _SLIGHT = 0.2  # pixels of disparity, which lose no match
+_SETTLED = 0.04  # of the scatter
 _FEWEST_TO_TOUCH_UP = 1000  # matches
 _SURE = 0.6  # the least chance of being true
 _PURE = 0.8  # the least mean chance
@@ -74,7 +75,7 @@ def correct_cameras(
     grid: Grid,
     start: Sequence[Camera] | None = None,
 ) -> Job[Correction]:
-    """Match the peaks and adjust the cameras to them, in turn, until no more are matched.
+    """Match the peaks and adjust the cameras to them, in turn, until they rest or no more match.
 
     The world stays where the cameras put it together, or those of `start` if some are known to
     have moved.
@@ -103,7 +104,10 @@ def correct_cameras(
             found = found[is_sure] if is_crowded else found
         counts.append(count)
         tolerance = float(np.clip(2.5 * scatter, 0.1, _LOOSEST))
-        corrected = yield from adjust(corrected, triangulate(corrected, _thinned(found.matches)))
+        earlier, some = corrected, _thinned(found.matches)
+        corrected = yield from adjust(corrected, triangulate(corrected, some))
+        if done and _movement(earlier, corrected, some.points) < _SETTLED * scatter:
+            break
         span = 3 if is_crowded else 1  # Less the decoys, a count is noisy.
         if done > span and count < 1.003**span * counts[-1 - span]:
             break
@@ -144,6 +148,12 @@ def touch_up(
     degrees = (1, 3, DEGREE) if is_corrected else (DEGREE,)
     corrected = yield from _adjusted_anew(cameras, found.matches, box, degrees)
     return _compared(cameras, corrected, found.matches)
+
+
+def _movement(old: Sequence[Camera], new: Sequence[Camera], points: Doubles) -> float:
+    """Return the pixels by which the images of points have moved, in the camera where most."""
+    moves = [a.project(points) - b.project(points) for a, b in zip(old, new, strict=True)]
+    return float(np.sqrt(np.nanmean(np.square(moves), axis=(1, 2)).max()))
 
 
 def _box_around(grid: Grid) -> Doubles:
