@@ -89,8 +89,14 @@ class AgreementTest:
     ) -> None:
         self.cameras, self.box, self._peaks_at = cameras, box, cache(peaks_at)
         self.as_given: Assignment = tuple(map(ImageChoice, range(len(cameras))))
-        self._points = cache(self._find_points)
+        self._points, self._stride = cache(self._find_points), 1
         self.of_camera = cache(self._of_camera)
+
+    def thinned(self, stride: int) -> "AgreementTest":
+        """Return a quicker test, of every so many points. Its significances are lower."""
+        quicker = AgreementTest(self.cameras, self.box, self._peaks_at)
+        quicker._points, quicker._stride = self._points, stride
+        return quicker
 
     def of_all(self, pair: Pair, assignment: Assignment) -> Agreement:
         """Return the agreement of the camera that agrees least with the points of `pair`."""
@@ -113,7 +119,8 @@ class AgreementTest:
         peaks = self._peaks(camera, choice)
         if peaks is None or not len(points := self._points(pair, chosen)[0]):
             return Agreement()
-        return _crowding(around(self.cameras[camera].project(points), peaks, _REACH)[2])
+        pixels = self.cameras[camera].project(points[:: self._stride])
+        return _crowding(around(pixels, peaks, _REACH)[2])
 
     def _of_two(self, pair: Pair, chosen: tuple[ImageChoice, ImageChoice]) -> Agreement:
         first, second = map(self._peaks, pair, chosen)
@@ -155,8 +162,8 @@ class AgreementTest:
 def _crowding(offsets: Array) -> Agreement:
     """Return how clearly (N, 1) or (N, 2) offsets crowd in one place, and how far out that is."""
     side, axes = round(2 * _REACH / _BIN), offsets.shape[1]
-    bins = np.clip((offsets + _REACH) / _BIN, 0, side - 1).astype(int)
-    flat = np.ravel_multi_index(tuple(bins.T), (side,) * axes)
+    bins = np.clip((offsets + _REACH) / _BIN, 0, side - 1).astype(np.int32)
+    flat = bins[:, 0] if axes == 1 else side * bins[:, 0] + bins[:, 1]
     counts = np.bincount(flat, minlength=side**axes).reshape((side,) * axes)
     best, centre, half = 0.0, np.zeros(axes), 0.0
     for width in _WINDOWS:
@@ -171,7 +178,9 @@ def _crowding(offsets: Array) -> Agreement:
             best, centre, half = significance, (top + width / 2) * _BIN - _REACH, width * _BIN / 2
     if best < SIGNIFICANT / 2:
         return Agreement(float(best))
-    inside = offsets[(np.abs(offsets - centre) <= half).all(axis=1)]
+    for axis in range(axes):
+        offsets = offsets[np.abs(offsets[:, axis] - centre[axis]) <= half]
+    inside = offsets.astype(float)
     mean = inside.mean(axis=0)
     scatter = np.median(np.linalg.norm(inside - mean, axis=1))
     return Agreement(float(best), float(np.linalg.norm(mean)), float(scatter))

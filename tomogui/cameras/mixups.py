@@ -28,6 +28,7 @@ _STAGE = "Checking the cameras"
 _CLEARLY = 1.4  # times the significance
 _BEYOND_NOISE = 2.5
 _NEARLY = 0.8
+_AMPLE = 2.5 * SIGNIFICANT
 _EXACT, _INEXACT, _SHIFTED = 0.25, 0.3, 0.6  # pixels
 _MOST_PERMUTED = 8  # cameras
 _MOST_PAIRS = 6
@@ -48,8 +49,11 @@ def agreement_of(test: AgreementTest, assignment: Assignment | None = None) -> A
 
 def finding_mixup(test: AgreementTest, only_offsets: bool = False) -> Job[Mixup | None]:
     """Return how the images have to be given to the cameras, if that is not as they are."""
-    pairs = _pairs(test)
-    only_offsets = only_offsets or agreement_of(test).is_sure
+    given = agreement_of(test)
+    # The significance grows as the root of the number of points.
+    if given.disparity < _EXACT and (stride := int((given.significance / _AMPLE) ** 2)) > 1:
+        test = test.thinned(stride)
+    pairs, only_offsets = _pairs(test), only_offsets or given.is_sure
     found: dict[Assignment, float] = {}
     for pair, assignment in _candidates(test, pairs, only_offsets):
         yield Step(_STAGE)

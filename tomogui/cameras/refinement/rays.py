@@ -97,8 +97,9 @@ def beside(curves: Doubles, peaks: Doubles, reach: float) -> tuple[Array, Array,
         room = count
 
 
-def around(pixels: Doubles, peaks: Doubles, reach: float) -> tuple[Array, Array, Doubles]:
+def around(pixels: Doubles, peaks: Doubles, reach: float) -> tuple[Array, Array, Array]:
     """Return pixel, peak and offset of each peak in a square of ±`reach` about a pixel."""
     segments = pixels[:, None] + np.array([[-reach, 0.0], [reach, 0.0]])
-    pixel, peak, _, _ = beside(segments, peaks, reach)
-    return pixel, peak, peaks.take(peak, axis=0) - pixels.take(pixel, axis=0)
+    pixel, peak, place, down = beside(segments, peaks, reach)
+    # Column by column in memory, since NumPy is slow along an axis of two.
+    return pixel, peak, np.array([(2 * place - 1) * reach, down]).T

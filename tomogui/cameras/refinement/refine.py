@@ -54,7 +54,7 @@ _SURE = 0.6  # the least chance of being true
 _PURE = 0.8  # the least mean chance
 _MOST_MATCHES = 12_000
 _FEWEST_MATCHES = 40
-_MARGIN = 0.05  # of the box, over which the correction goes on
+MARGIN = 0.05  # of the box, over which the correction goes on
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,15 @@ class Correction:
     cameras: list[CorrectedCamera]
     before: Disparity
     after: Disparity
-    matches: int
+    points: Doubles
+    """The matched particles of all frames, in mm. They are sought up to `MARGIN` beyond the box."""
     scatter: float
     """The median error of a single peak's coordinate after the correction, in pixels."""
+
+    @property
+    def matches(self) -> int:
+        """The number of matched particles."""
+        return len(self.points)
 
 
 def correct_cameras(
@@ -157,7 +163,7 @@ def _movement(old: Sequence[Camera], new: Sequence[Camera], points: Doubles) -> 
 
 
 def _box_around(grid: Grid) -> Doubles:
-    margin = _MARGIN * (grid.high - grid.low)
+    margin = MARGIN * (grid.high - grid.low)
     return np.array([grid.low - margin, grid.high + margin])
 
 
@@ -178,7 +184,7 @@ def _compared(
     old, new = (triangulate(own, matches, 3) for own in (cameras, corrected))
     cell = cells_of(new.matches.points)
     before, after = disparity_of(cameras, old, cell), disparity_of(corrected, new, cell)
-    return Correction(corrected, before, after, len(cell), float(np.median(new.scatter)))
+    return Correction(corrected, before, after, new.matches.points, float(np.median(new.scatter)))
 
 
 def _first_matches(
