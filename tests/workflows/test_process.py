@@ -10,13 +10,17 @@ from PIL import Image
 import tomogui
 from tests.cameras.knocks import knocked_scene, true_disagreement
 from tests.tracking.scenes import record
+from tomogui.batch.series import RunSettings
 from tomogui.core.findings import FindingKind
 from tomogui.core.jobs import finish
 from tomogui.experiment.memory import fingerprint, load_records
+from tomogui.workflows.calibration import self_calibration
 from tomogui.workflows.calibration.camera_editing import edit_camera
 from tomogui.workflows.flow import track_series
+from tomogui.workflows.process import lit_box
 from tomogui.workflows.process.lit_box import fitting_box
-from tomogui.workflows.process.run import process
+from tomogui.workflows.process.run import process, processing, with_options
+from tomogui.workflows.reconstruction import diagnosis
 from tomogui.workflows.reconstruction.preview import preview_slab
 
 pytestmark = pytest.mark.filterwarnings("ignore::tomogui.TomoguiWarning")
@@ -210,3 +214,24 @@ def test_a_loss_is_not_called_good_and_its_place_is_drawn(tmp_path, monkeypatch)
     assert "x = -0.5 to 0.5, y = -0.5 to 1" in done.report.read_text(encoding="utf-8")
     red, green, blue = np.array(Image.open(done.picture).convert("RGB")).T
     assert np.count_nonzero((red > 200) & (green < 110) & (blue > 200)) > 1000
+
+
+def test_a_sound_recording_is_diagnosed_and_searched_for_its_light_only_once(tmp_path, monkeypatch):
+    experiment = tomogui.synthesize(tmp_path / "scene", size=(140, 140, 100), ppp=0.03, frames=4)
+    calls, of_images = [], diagnosis._of_images
+    monkeypatch.setattr(diagnosis, "_of_images", lambda *a: calls.append(a) or of_images(*a))
+    monkeypatch.setattr(self_calibration, "correct_cameras", None)
+    monkeypatch.setattr(lit_box, "finding_light", None)
+    job = processing(with_options(experiment, 1, {}), tmp_path / "out", RunSettings(), "particles")
+    done = finish(job)
+    assert {each.level for each in done.verdicts} == {"good"}
+    assert len(calls) == 1
+    assert not diagnosis.is_known_sound(done.experiment)  # Its files may change from now on.
+
+
+@pytest.mark.parametrize("depth", [0.5, 1.08])
+def test_matches_that_leave_the_box_dark_or_go_beyond_it_settle_nothing(finished, depth):
+    grid = finished[0].grid
+    half = (grid.high - grid.low) / 2 * (1, 1, depth)
+    points = (grid.low + grid.high) / 2 + np.random.default_rng(0).uniform(-half, half, (5000, 3))
+    assert not lit_box._just_fill(grid, points)

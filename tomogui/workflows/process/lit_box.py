@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from tomogui.cameras.refinement.refine import MARGIN
 from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
@@ -11,11 +12,12 @@ from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job
 from tomogui.experiment.loading import Experiment
 from tomogui.workflows.process.verdicts import StageVerdict
-from tomogui.workflows.reconstruction.light import finding_light
+from tomogui.workflows.reconstruction.light import finding_light, lit_faces
 
 _MARGIN = 0.05  # of the lit side: one frame's particles do not reach its very ends
 _WORTH_CUTTING = 0.1  # of the box's side
 _LOOKED_AT = (0.5, 0, 1, 0.25, 0.75)  # shares of the recording
+_FEWEST_MATCHED = 1000
 _MUCH_OUTSIDE = 0.5  # of the lit depth
 
 _LIGHT_NOT_FOUND = FindingKind(
@@ -27,8 +29,15 @@ _LIGHT_OUTSIDE = FindingKind(
 )
 
 
-def fitting_box(experiment: Experiment) -> Job[tuple[Experiment, StageVerdict]]:
-    """Return the experiment without those parts of its box that are dark throughout."""
+def fitting_box(
+    experiment: Experiment, matched: Doubles | None = None
+) -> Job[tuple[Experiment, StageVerdict]]:
+    """Return the experiment without those parts of its box that are dark throughout.
+
+    No frame is searched if the particles that self-calibration has `matched` just fill the box.
+    """
+    if _just_fill(experiment.grid, matched):
+        return experiment, StageVerdict("light", "good", "The light fills the box, which suits it.")
     grid, boxes = experiment.grid, (yield from _lit_boxes(experiment))
     if not boxes:
         return experiment, StageVerdict.of("light", "The box was kept.", [_LIGHT_NOT_FOUND()])
@@ -51,6 +60,16 @@ def fitting_box(experiment: Experiment) -> Job[tuple[Experiment, StageVerdict]]:
     return experiment.with_settings(volume=fitted), StageVerdict(
         "light", "good", f"{where}. {outcome}"
     )
+
+
+def _just_fill(grid: Grid, matched: Doubles | None) -> bool:
+    """Tell whether matches leave nothing to cut, and end in z before the search for them did."""
+    if matched is None or len(matched) < _FEWEST_MATCHED:
+        return False
+    low, high = lit_faces(matched, np.ones(len(matched)), grid.voxel)
+    beyond = max(grid.low[2] - low[2], high[2] - grid.high[2])
+    ends = beyond < 0.6 * MARGIN * (grid.high[2] - grid.low[2])
+    return bool(ends and not _cuts(grid, _grid_between(grid, low, high)).any())
 
 
 def _lit_boxes(experiment: Experiment) -> Job[dict[int, Doubles]]:

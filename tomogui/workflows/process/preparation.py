@@ -14,6 +14,7 @@ import numpy as np
 from tomogui.batch.numbering import series_files
 from tomogui.batch.series import OUTDATED, OutdatedError
 from tomogui.cameras.disagreement import TOLERABLE
+from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import UNCLASSIFIED, FindingKind
 from tomogui.core.jobs import Job
@@ -82,7 +83,7 @@ def preparing(
         state.inputs = [original, asked]
     state.stamp = images_stamp(source.settings, source.folder)
     # Nothing is stored until these steps are through, so a refusal leaves earlier results whole.
-    is_sound = False
+    is_sound, matched = False, None
     for stage in _STAGES:
         verdict = next((each for each in state.verdicts if each.stage == stage), None)
         if verdict is None:
@@ -93,9 +94,9 @@ def preparing(
             elif stage == "calibration" and settings.self_calibrate:
                 job = _self_calibrating(experiment, folder, frames, state)
                 with known_sound(experiment, is_sound):
-                    experiment, verdict = yield from within(stage, job)
+                    experiment, verdict, matched = yield from within(stage, job)
             elif stage == "light" and settings.fit_box:
-                experiment, verdict = yield from within(stage, fitting_box(experiment))
+                experiment, verdict = yield from within(stage, fitting_box(experiment, matched))
             state.judge(verdict)
         yield news(stage, verdict=verdict)
         if stage == until:
@@ -138,12 +139,13 @@ def _checking(experiment: Experiment, force: bool) -> Job[StageVerdict]:
 
 def _self_calibrating(
     experiment: Experiment, folder: Path, frames: Sequence[int], state: RunState
-) -> Job[tuple[Experiment, StageVerdict]]:
+) -> Job[tuple[Experiment, StageVerdict, Doubles | None]]:
+    """Return also the matched particles, if enough cameras make them sure."""
     try:
         refinement = yield from refining(experiment, frames)
     except TomoguiError as error:
         failed = _NOT_SELF_CALIBRATED(cause=str(error))
-        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed])
+        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed]), None
     # A folder for each set of cameras, since a project may go on using an earlier run's.
     names = (f"cameras-{number}" if number > 1 else "cameras" for number in count(1))
     home = next(folder / name for name in names if not (folder / name).exists())
@@ -155,7 +157,7 @@ def _self_calibrating(
     state.cells = _cells(refinement)
     refined = experiment.with_settings(cameras=tables)
     share_steady_light(experiment, refined)
-    return refined, verdict
+    return refined, verdict, refinement.correction.points if len(tables) > 3 else None
 
 
 def _cells(refinement: Refinement) -> list[list[list[float]]]:

@@ -76,12 +76,17 @@ def finding_light(experiment: Experiment, frame: int = 0) -> Job[Light]:
     if np.count_nonzero(is_real) < _FEWEST_PARTICLES:
         return nothing
     points, weights = fit.optics.grid.to_world(fit.rows.positions[is_real]), 1 - 2 * doubt[is_real]
-    faces = np.array([_lit_range(along, weights, seen.voxel) for along in points.T]).T
+    faces = lit_faces(points, weights, seen.voxel)
     edges = np.linspace(min(low[2], faces[0, 2]), max(high[2], faces[1, 2]), 61)
     counts = np.histogram(points[:, 2], edges, weights=weights)[0] / np.diff(edges)
     return Light(
         rounded_grid(faces[0], faces[1], seen.voxel), True, (edges[1:] + edges[:-1]) / 2, counts
     )
+
+
+def lit_faces(points: Array, weights: Array, voxel: float) -> Doubles:
+    """Return the low and the high corner of the box that (N, 3) particles fill."""
+    return np.array([_lit_range(along, weights, voxel) for along in points.T]).T
 
 
 def _lit_range(places: Array, weights: Array, voxel: float) -> tuple[float, float]:
