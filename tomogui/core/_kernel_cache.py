@@ -19,7 +19,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from tomogui.core.jit import thread_count
+from tomogui.core._threads import thread_count
 from tomogui.core.precompile import describe_call, start_helpers
 
 SHIPPED = Path(__file__).parents[1] / "_data" / "kernels"

@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 import numba
 from platformdirs import user_cache_path
 
-from tomogui.core.environment import default_variables
+from tomogui.core._threads import start_threads
+from tomogui.core._threads import thread_count as thread_count
 from tomogui.core.version import __version__
 
 if TYPE_CHECKING:
@@ -67,25 +68,12 @@ def parallel_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def locked(*args: P.args, **kwargs: P.kwargs) -> R:
-        _start_threads()
+        start_threads()
         with _PARALLEL:
             return compiled(*args, **kwargs)
 
     locked.compiled = compiled  # type: ignore[attr-defined]
     return locked
-
-
-def thread_count() -> int:
-    """Return the number of threads that parallel kernels use from this thread."""
-    _start_threads()
-    return int(numba.get_num_threads())
-
-
-@cache
-def _start_threads() -> None:
-    """OpenMP's idle threads would spin, on the cores that other work is waiting for."""
-    with default_variables({"OMP_WAIT_POLICY": "passive"}):
-        numba.get_num_threads()
 
 
 def in_threads(function: Callable[..., R], *columns: Iterable[Any]) -> list[R]:
