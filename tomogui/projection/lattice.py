@@ -123,6 +123,25 @@ def interpolate(
 
 
 @inline
+def linearise(
+    nodes: Array,
+    origin: tuple[float, float, float],
+    spacing: int,
+    point: tuple[float, float, float],
+    shift: float,
+    maps: Array,
+) -> None:
+    """Set the rows of `maps` to a point's pixels, and to their derivatives by x, y and z."""
+    lanes = maps.shape[1]
+    for lane in range(0, lanes, WIDTH):
+        pixels, by_x, by_y, by_z = interpolate(nodes, origin, spacing, point, lane)
+        store(maps, lane, pixels + shift)
+        store(maps, lanes + lane, by_x)
+        store(maps, 2 * lanes + lane, by_y)
+        store(maps, 3 * lanes + lane, by_z)
+
+
+@inline
 def _in_plane(
     nodes: Floats, at: int, step_x: int, step_z: int, x: float, z: float
 ) -> tuple[Lanes, Lanes, Lanes]:
@@ -181,6 +200,8 @@ def _widest_spacing(cameras: Sequence[Camera], grid: Grid, start: Array, stop: A
         curvature = max(curvature, float(bend.max(initial=0)))
     voxels = (stop - start).prod(dtype=float)
     for spacing in _SPACINGS:
-        if spacing**2 / 8 * curvature <= _TOLERANCE or voxels / (spacing / 2) ** 3 > _MOST_NODES:
+        # Only a kink, as of a tabulated correction, asks for the finest: it is not worth as much.
+        most = _MOST_NODES // (1 if spacing > 2 * BLOCK else 8)
+        if spacing**2 / 8 * curvature <= _TOLERANCE or voxels / (spacing / 2) ** 3 > most:
             break
     return spacing

@@ -66,7 +66,7 @@ SHAKEN_PULSE = FindingKind(
 LIT_BODY = FindingKind(
     "lit_body",
     "All cameras see a patch of light without gaps, as of a lit body that moves. Its texture makes "
-    "false tracks, which the share of ghosts misses. Blacken it, or keep its path out of the box.",
+    "false tracks, which the share of ghosts misses. Blacken it, or give each image a `mask`.",
 )
 STUCK = FindingKind(
     "stuck_particles",
@@ -95,8 +95,8 @@ REPEATED_FRAME = FindingKind(
     "By the tracks, frame {frames} shows the instant of the one before again, and is not used.",
     "note",
 )
-LATE_CAMERA = FindingKind(
-    "late_camera",
+DELAYED_CAMERA = FindingKind(
+    "delayed_camera",
     "Camera {cameras} shows the particles {delay:.2g} of a frame interval {when} than the others. "
     "That is allowed for. Check its trigger, and whether it lost or gained an exposure.",
     "note",
@@ -166,7 +166,7 @@ def findings_of_cameras(
         if late := lasting({n: own.lags.delays[place] for n, own in states.items()}):
             delay = float(np.median([*late.values()]))
             when = "later" if delay > 0 else "earlier"
-            yield LATE_CAMERA(frames=late, cameras=[camera], delay=abs(delay), when=when)
+            yield DELAYED_CAMERA(frames=late, cameras=[camera], delay=abs(delay), when=when)
         moves = {
             n: own.movement.pixels * (own.movement.camera == place) for n, own in states.items()
         }
