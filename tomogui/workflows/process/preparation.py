@@ -14,6 +14,7 @@ import numpy as np
 from tomogui.batch.numbering import series_files
 from tomogui.batch.series import OUTDATED, OutdatedError
 from tomogui.cameras.disagreement import TOLERABLE
+from tomogui.core.arrays import Doubles
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import UNCLASSIFIED, FindingKind
 from tomogui.core.jobs import Job
@@ -21,6 +22,7 @@ from tomogui.experiment.loading import Experiment, save_experiment
 from tomogui.experiment.memory import EXPERIMENT_FILE, fingerprint, run_records, save_records
 from tomogui.experiment.process_settings import FIELD_KEYS
 from tomogui.experiment.settings import FORMAT, ExperimentSettings
+from tomogui.experiment.views import share_steady_light
 from tomogui.formats.paths import path_text, resolve
 from tomogui.formats.trees import read_toml
 from tomogui.workflows.calibration.self_calibration import Refinement, refining
@@ -28,7 +30,7 @@ from tomogui.workflows.process.lit_box import fitting_box
 from tomogui.workflows.process.state import Inputs, RunState, images_stamp, read_state, write_state
 from tomogui.workflows.process.verdicts import StageVerdict, news, within
 from tomogui.workflows.reconstruction.checks import check_experiment
-from tomogui.workflows.reconstruction.diagnosis import diagnose
+from tomogui.workflows.reconstruction.diagnosis import diagnose, known_sound
 
 FRAMES_FOLDER, FIELDS_FOLDER = "frames", "fields"
 
@@ -56,8 +58,11 @@ _DISPARITY_LEFT = FindingKind(
 
 def preparing(
     source: Experiment, folder: Path, frames: Sequence[int], overwrite: bool, until: str
-) -> Job[tuple[Experiment, RunState]]:
-    """Check, self-calibrate and fit the box, less what an earlier run in `folder` has done."""
+) -> Job[tuple[Experiment, RunState, bool]]:
+    """Check, self-calibrate and fit the box, less what an earlier run in `folder` has done.
+
+    Return also whether the check has just found no fault, and cameras that agree.
+    """
     path, asked, settings = folder / EXPERIMENT_FILE, _inputs(source), source.settings.process
     earlier = read_state(folder) if path.is_file() else None
     changes = _changes(earlier, asked)
@@ -78,17 +83,20 @@ def preparing(
         state.inputs = [original, asked]
     state.stamp = images_stamp(source.settings, source.folder)
     # Nothing is stored until these steps are through, so a refusal leaves earlier results whole.
+    is_sound, matched = False, None
     for stage in _STAGES:
         verdict = next((each for each in state.verdicts if each.stage == stage), None)
         if verdict is None:
             verdict = StageVerdict(stage, "skipped", "Not asked for.")
             if stage == "check":
                 verdict = yield from within(stage, _checking(experiment, settings.force))
+                is_sound = not verdict.findings and experiment.diagnosis[-1].cameras_agree
             elif stage == "calibration" and settings.self_calibrate:
                 job = _self_calibrating(experiment, folder, frames, state)
-                experiment, verdict = yield from within(stage, job)
+                with known_sound(experiment, is_sound):
+                    experiment, verdict, matched = yield from within(stage, job)
             elif stage == "light" and settings.fit_box:
-                experiment, verdict = yield from within(stage, fitting_box(experiment))
+                experiment, verdict = yield from within(stage, fitting_box(experiment, matched))
             state.judge(verdict)
         yield news(stage, verdict=verdict)
         if stage == until:
@@ -101,7 +109,7 @@ def preparing(
         save_experiment(experiment.settings.replace(process=kept), path, experiment.folder)
     state.inputs.append(_inputs(experiment))
     write_state(state, folder)
-    return experiment, state
+    return experiment, state, is_sound
 
 
 def _drop_results(folder: Path, state: RunState, changes: Sequence[str]) -> None:
@@ -131,12 +139,13 @@ def _checking(experiment: Experiment, force: bool) -> Job[StageVerdict]:
 
 def _self_calibrating(
     experiment: Experiment, folder: Path, frames: Sequence[int], state: RunState
-) -> Job[tuple[Experiment, StageVerdict]]:
+) -> Job[tuple[Experiment, StageVerdict, Doubles | None]]:
+    """Return also the matched particles, if enough cameras make them sure."""
     try:
         refinement = yield from refining(experiment, frames)
     except TomoguiError as error:
         failed = _NOT_SELF_CALIBRATED(cause=str(error))
-        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed])
+        return experiment, StageVerdict.of("calibration", "The cameras were kept.", [failed]), None
     # A folder for each set of cameras, since a project may go on using an earlier run's.
     names = (f"cameras-{number}" if number > 1 else "cameras" for number in count(1))
     home = next(folder / name for name in names if not (folder / name).exists())
@@ -146,7 +155,9 @@ def _self_calibrating(
     verdict = StageVerdict.of("calibration", refinement.describe(), doubts)
     state.disparity = state.figures["disparity"] = refinement.after
     state.cells = _cells(refinement)
-    return experiment.with_settings(cameras=tables), verdict
+    refined = experiment.with_settings(cameras=tables)
+    share_steady_light(experiment, refined)
+    return refined, verdict, refinement.correction.points if len(tables) > 3 else None
 
 
 def _cells(refinement: Refinement) -> list[list[list[float]]]:
