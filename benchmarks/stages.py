@@ -79,7 +79,16 @@ def _traffic(scene: Path) -> Iterator[list[object]]:
     finish(step for step in schedule.search())
     fit, images, table = schedule.fit, schedule.fit.images, schedule.fit.imaging.table
     (spots, seen), projection = fit.draw(), fit._projection()
-    state = (fit.rows.values, fit.rows.priors, projection, table, images.usable, spots, seen)
+    state = (
+        fit.rows.values,
+        fit.rows.priors,
+        projection,
+        table,
+        images.usable,
+        fit.shadows,
+        spots,
+        seen,
+    )
     cases = {
         "Drawing the images": (
             lambda: images.draw(spots, table.planes),

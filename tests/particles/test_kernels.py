@@ -316,8 +316,8 @@ def test_seeds_are_the_maxima_of_the_product_of_the_views():
 
     assert np.allclose(found.heights, product_at(found.positions) ** 0.25, rtol=1e-3)
     volume = product_at(np.indices(size).reshape(3, -1).T).reshape(size)
-    wanted = np.argwhere((volume == ndimage.maximum_filter(volume, 5)) & (volume > 0.7**4))
-    assert len(wanted) > 250
+    wanted = np.argwhere((volume == ndimage.maximum_filter(volume, 5)) & (volume > 0.5**4))
+    assert len(wanted) > 200
     assert np.mean(KDTree(found.positions).query(wanted)[0] < 1.5) > 0.98
     assert KDTree(found.positions).query(found.positions, 2)[0][:, 1].min() > 1.99
 

@@ -42,7 +42,7 @@ def rerecorded(experiment, numbers):
         ([0, 1, 2, 3, 5, 6, 7, 8, 9], 4, "wrong_interval"),
         ([0, 1, 2, 3, 4, 7, 8, 9, 10], 5, "wrong_interval"),
         ([0, 2, 3, 4, 5, 6, 7, 8], 1, "wrong_interval"),
-        ([0, 1, 2, 3, 4, 4, 5, 6, 7, 8], 5, "repeated_frame"),
+        ([0, 1, 2, 3, 4, 4, 5, 6, 7, 8], 5, "repeated_instant"),
     ],
 )
 @pytest.mark.parametrize("flow", ["abc", "uniform"])

@@ -72,7 +72,9 @@ def next_pass(history: Sequence[PassOutcome], tuning: Tuning) -> Pass | Stop:
         return Pass(steps, relief=tuning.crowd_relief if is_slow and is_long else last.done.relief)
     if last.is_margin_lit:
         return usual._replace(widens=True)
-    if level == 1 and min(last.ghosts, last.renewed) > tuning.few and is_moving:
+    # A lower level would fill the misfit of a crowd that has not come to rest with faint ghosts.
+    is_restless = last.ghosts > tuning.few or last.done.steps > tuning.steps
+    if level == 1 and is_restless and last.renewed > tuning.few and is_moving:
         return last.done._replace(widens=False)
     if may_lower and not has_ghosts:
         return lowered

@@ -76,6 +76,7 @@ class Schedule:
             if is_rough and history[-1].ghosts < TUNING.many_ghosts / 2 and self.passes > 2:
                 break
         if not is_rough:
+            self.fit.learn_background()
             yield from self.polish()
 
     def align(self) -> None:

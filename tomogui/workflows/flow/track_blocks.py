@@ -4,9 +4,6 @@ A recording is cut into blocks that depend on the range of frames alone. Each is
 with a few frames of its neighbours, so that memory is bounded and any worker gives the same result.
 """
 
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -16,49 +13,30 @@ import numpy as np
 from tomogui.core.arrays import Array
 from tomogui.core.blas import one_blas_thread
 from tomogui.core.errors import TomoguiError
-from tomogui.core.findings import Finding, FindingKind
-from tomogui.core.jit import thread_count
+from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job, relayed
 from tomogui.core.result import Result
 from tomogui.core.volume import SparseVolume
-from tomogui.experiment import findings
 from tomogui.experiment.loading import Experiment
-from tomogui.experiment.views import load_views
 from tomogui.formats.optics_file import LearntRecording
-from tomogui.images.view import View
 from tomogui.particles.recording import is_calibrated
-from tomogui.projection.pruning import fewest_views
 from tomogui.tracking import kalman
 from tomogui.tracking.correction import Corrector
 from tomogui.tracking.fitting import TrackPoints, doubts, fit_tracks
-from tomogui.tracking.losses import measure_losses, shaded_place
+from tomogui.tracking.losses import measure_losses
 from tomogui.tracking.stuck import stuck_tracks
 from tomogui.tracking.sweeps import Sweeps
 from tomogui.tracking.tuning import TUNING
 from tomogui.tracking.vibration import volume_jitter
 from tomogui.workflows.flow import track_verdict as verdict
-from tomogui.workflows.flow.pair_timing import pair_timing
-from tomogui.workflows.reconstruction.checks import DISAGREEMENT, remarks_on
+from tomogui.workflows.flow.track_frames import BlockFrames
+from tomogui.workflows.reconstruction.checks import DISAGREEMENT
 from tomogui.workflows.reconstruction.walls import wall_findings
 
 BLOCK_FRAMES, OVERLAP = 32, 4
 FEWEST_FRAMES = 4
 
 _JOINING_FRAMES = 2  # The earlier one serves where the later one has failed.
-_BRIDGED = FindingKind(
-    "unlit_frame", "Frame {frames} shows no particles, so its tracks are interpolated."
-)
-_CAMERA_LEFT_OUT = FindingKind(
-    "camera_left_out", "The image of camera {cameras} is blank, so it is left out."
-)
-_BRIDGED_COPY = FindingKind(
-    "bridged_copy",
-    "Frame {frames} is a copy of frame {original}{where}. Its tracks are interpolated.",
-)
-_TRACKS_BREAK = FindingKind(
-    "tracks_break",
-    "The recording has a long gap before frame {frames}, where all tracks begin anew.",
-)
 TOO_FAR_APART = (verdict.NO_TRACKS, verdict.NO_PAIRS, verdict.FEW_FOLLOWED)
 """The kinds of finding for frames that can hardly be followed, on which `run` correlates pairs."""
 
@@ -116,8 +94,8 @@ def tracking_block(
     """Track the frames of a block."""
     optics, is_double = learnt.optics, experiment.settings.double_frame
     assert optics
-    frames = _Frames(experiment, learnt, block, dt)
-    cameras, grid = [experiment.cameras[camera] for camera in learnt.cameras], optics.grid
+    frames = BlockFrames(experiment, learnt, block.read, dt)
+    cameras, grid = frames.crop.cameras, optics.grid
     corrector = Corrector(cameras, optics)
     given = {frame: float(experiment.timing.instants[frame]) for frame in block.read}
     with frames.reading_ahead():
@@ -146,30 +124,22 @@ def tracking_block(
     unexplained = {frame: own.unexplained for frame, own in quality.items()}
     losses = measure_losses(found, unexplained, judged, corrector.corners)
 
-    remarks = frames.remarks + wall_findings(experiment, optics)
     watched = [
         *verdict.findings_of_clock(sweeps.intervals, given),
         *verdict.findings_of_cameras(quality, learnt.cameras),
     ]
+    remarks = frames.remarks + wall_findings(experiment, optics)
     if share < verdict.WELL_FOLLOWED:
         remarks.append(verdict.FEW_FOLLOWED(share=share))
     elif is_calibrated(optics) or watched:
         remarks = [each for each in remarks if each.kind != DISAGREEMENT]
-    remarks += verdict.findings_of_losses(losses, grid, TUNING.most_lost)
-    usual = float(np.mean([*losses.shares.values()]))
-    shaded = shaded_place([own.shades for own in quality.values()])
-    if shaded is not None and usual < 2 * TUNING.most_lost:  # Ghosts too are dark in some camera.
-        remarks.append(verdict.HIDDEN(place=grid.to_world(shaded).tolist()))
-    if sum(own.has_body for own in quality.values()) > 1:
-        remarks.append(verdict.LIT_BODY())
-    if len(learnt.cameras) == 2:
-        remarks.append(verdict.TWO_CAMERAS())
+    remarks += verdict.findings_of_losses(losses, quality, grid)
+    remarks += [verdict.TWO_CAMERAS()] * (len(cameras) == 2)
     if jitter.any() and (is_double or fitted.pulse):
         remarks.append(
             verdict.SHAKEN_PAIRS() if is_double else verdict.SHAKEN_PULSE(size=fitted.pulse)
         )
-    if verdict.steps_alternate(found, times):
-        remarks.append(verdict.ALTERNATING())
+    remarks += [verdict.ALTERNATING()] * verdict.steps_alternate(found, times)
     kept, corner = {}, grid.to_world(np.zeros(3))
     stuck = stuck_tracks(list(fitted.points.values()), grid.voxel)
     remarks += [verdict.STUCK(count=len(stuck))] * (len(stuck) >= TUNING.mature)
@@ -192,6 +162,7 @@ def tracking_block(
             "diffusivity": fitted.model.diffusion / 2 / dt,
             "exposure_share": corrector.streaks.exposure,
         }
+    usual = float(np.mean([*losses.shares.values()]))
     shares = {frame: losses.shares.get(frame, usual) for frame in block.own}
     said = {frame: [*remarks, *frames.notes.get(frame, ())] for frame in block.own}
     for finding in watched:
@@ -241,76 +212,3 @@ def result_of(
         time=instant.intervals * dt,
         instant=instant,
     )
-
-
-class _Frames:
-    """Reads a block's frames, and notes what is wrong with them."""
-
-    def __init__(
-        self, experiment: Experiment, learnt: LearntRecording, block: Block, dt: float
-    ) -> None:
-        self._experiment, self._learnt, self._block, self._dt = experiment, learnt, block, dt
-        self.failures: dict[int, Finding] = {}
-        self.notes: dict[int, list[Finding]] = {}
-        self.remarks: list[Finding] = []
-        self._is_checked, self._last = False, block.read.start - 1
-        self._pool: ThreadPoolExecutor | None = None
-        self._ahead: dict[int, Future[list[View]]] = {}
-
-    @contextmanager
-    def reading_ahead(self) -> Iterator[None]:
-        """Prepare the next frame meanwhile, which fills the gaps in which the fit uses one core."""
-        with ThreadPoolExecutor(1) as pool:
-            self._pool = pool if thread_count() > 1 else None
-            yield
-
-    def views_of(self, frame: int) -> dict[int, View] | None:
-        """Return the views that show particles, by their place among the learnt cameras."""
-        experiment, learnt = self._experiment, self._learnt
-        notes = self.notes[frame] = self._timing_notes(frame)
-        try:
-            views = self._read(frame)
-            if repeat := findings.repeat_finding(experiment, frame):
-                notes.append(replace(repeat, kind=_BRIDGED_COPY))
-                return None
-        except TomoguiError as error:
-            self.failures[frame] = error.finding
-            return None
-        lit = {
-            n: views[camera] for n, camera in enumerate(learnt.cameras) if views[camera].brightness
-        }
-        if len(lit) < fewest_views(len(views)):
-            notes.append(_BRIDGED(frames=[frame]))
-            return None
-        if len(lit) < len(views):
-            used = [learnt.cameras[place] for place in lit]
-            blank = [camera for camera in range(len(views)) if camera not in used]
-            notes.append(_CAMERA_LEFT_OUT(frames=[frame], cameras=blank))
-        elif not self._is_checked:
-            self.remarks, self._is_checked = remarks_on(experiment, views, frame)[0], True
-        return lit
-
-    def _timing_notes(self, frame: int) -> list[Finding]:
-        if frame == self._block.read.start:
-            return []
-        experiment, pair = self._experiment, (frame - 1, frame)
-        try:
-            instants = experiment.instant(frame - 1), experiment.instant(frame)
-        except TomoguiError:  # The frame's own reading reports it.
-            return []
-        timing = pair_timing(pair, instants, self._dt, experiment.settings.double_frame)
-        if instants[1].intervals - instants[0].intervals > TUNING.longest_step:
-            return [_TRACKS_BREAK(frames=[frame])]
-        return list(timing.findings) if timing.is_valid else []
-
-    def _read(self, frame: int) -> list[View]:
-        waiting, following = self._ahead.pop(frame, None), frame + (1 if frame > self._last else -1)
-        self._last, self._ahead = frame, {}
-        arguments = self._experiment, frame, self._learnt.sample
-        try:
-            return waiting.result() if waiting else load_views(*arguments)
-        finally:
-            if self._pool and following in self._block.read:
-                self._ahead[following] = self._pool.submit(
-                    load_views, arguments[0], following, arguments[2]
-                )

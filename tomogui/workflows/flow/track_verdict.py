@@ -9,7 +9,7 @@ from tomogui.core.findings import Finding, FindingKind
 from tomogui.image_model.working_grid import WorkingGrid
 from tomogui.tracking.correction import FrameQuality
 from tomogui.tracking.detections import Detections
-from tomogui.tracking.losses import Losses
+from tomogui.tracking.losses import Losses, shaded_place
 from tomogui.tracking.tuning import TUNING
 
 FEWEST_FOLLOWED, WELL_FOLLOWED = 0.1, 0.5  # shares of the measured particles
@@ -90,8 +90,8 @@ WRONG_INTERVAL = FindingKind(
     "The times are corrected.",
     "note",
 )
-REPEATED_FRAME = FindingKind(
-    "repeated_frame",
+REPEATED_INSTANT = FindingKind(
+    "repeated_instant",
     "By the tracks, frame {frames} shows the instant of the one before again, and is not used.",
     "note",
 )
@@ -129,12 +129,20 @@ def share_followed(
     return followed / max(measured, 1e-30)
 
 
-def findings_of_losses(losses: Losses, grid: WorkingGrid, limit: float) -> Iterator[Finding]:
-    """Yield where particles are lost; or else how many, if that is over `limit`."""
+def findings_of_losses(
+    losses: Losses, quality: dict[int, FrameQuality], grid: WorkingGrid
+) -> Iterator[Finding]:
+    """Yield where particles are lost, or else how many if they are many; and the bodies to blame."""
+    share = float(np.mean([*losses.shares.values()]))
     if losses.place is not None:
         yield LOST_PLACE(place=grid.to_world(losses.place).tolist(), share=losses.share_there)
-    elif (share := float(np.mean([*losses.shares.values()]))) > limit:
+    elif share > TUNING.most_lost:
         yield MISSED(share=share)
+    shaded = shaded_place([own.shades for own in quality.values()])
+    if shaded is not None and share < 2 * TUNING.most_lost:  # Ghosts too are dark in some camera.
+        yield HIDDEN(place=grid.to_world(shaded).tolist())
+    if sum(own.has_body for own in quality.values()) > 1:
+        yield LIT_BODY()
 
 
 def findings_of_clock(
@@ -144,7 +152,7 @@ def findings_of_clock(
     for (before, frame), interval in intervals.items():
         usual = given[frame] - given[before]
         if not interval:
-            yield REPEATED_FRAME(frames=[frame])
+            yield REPEATED_INSTANT(frames=[frame])
         else:
             cause = ": exposures are missing" * (interval >= usual + 1)
             yield WRONG_INTERVAL(

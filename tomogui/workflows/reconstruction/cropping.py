@@ -11,6 +11,7 @@ from tomogui.cameras.geometry import box_edges, pixel_size
 from tomogui.cameras.reframed import ReframedCamera
 from tomogui.core.arrays import Floats
 from tomogui.core.grid import Grid
+from tomogui.image_model.model import Optics
 from tomogui.images.view import View
 
 _NEAR, _FAR = 64, 600  # pixels' widths around the box; the fit models no light beyond the second
@@ -34,6 +35,12 @@ class Crop:
         near = _crop(box, tuple(cameras), _NEAR)
         is_dark = not any(map(_is_lit_outside, views, near.windows))
         return near if is_dark else _crop(box, tuple(cameras), _FAR)
+
+    @classmethod
+    def for_optics(cls, optics: Optics, cameras: Sequence[Camera]) -> "Crop":
+        """Keep in sight the margins in which particles are known to shine."""
+        reach = _FAR if optics.mirror else _NEAR + int(optics.margins.max())
+        return _crop(optics.grid, tuple(cameras), reach)
 
     def of_views(self, views: Sequence[View]) -> list[View]:
         """Return the views as the cropped cameras see them."""
