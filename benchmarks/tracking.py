@@ -3,7 +3,10 @@
 One part alone: `python -m benchmarks.tracking flaws --rows 1 2 --seeds 1`.
 """
 
+import cProfile
 import os
+import pstats
+import shutil
 import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -14,7 +17,9 @@ import numpy as np
 
 import tomogui
 from benchmarks._parts import QUICK_SCENE, REACHES, Bench, Parts, chains, main, scores, spread
-from benchmarks.harness import print_table, run_python, shared_path, shared_tool
+from benchmarks.harness import print_table, run_python, run_tomogui, shared_path, shared_tool
+from tomogui.formats.solids_file import read_solids
+from tomogui.solids.plane import Plane
 from tomogui.workflows.flow import track_blocks
 
 SCENES = (
@@ -25,6 +30,16 @@ SCENES = (
     "--drift 12 --speed 3",
     "--flaws streaks seeding",
 )
+MISHAPS = (
+    "redrawn",
+    "dropped_frame",
+    "near_repeat",
+    "one_camera_dropped",
+    "trigger_delay",
+    "bumped_camera",
+    "stuck_particles",
+)
+_WATCHERS = ("find_images", "improved_lags", "blame_one_camera", "true_intervals", "shades")
 _LINKS = {"found": "Found", "ghosts": "Ghosts", "linked": "Linked", "wrong": "Wrong"}
 _ERRORS = {
     "rms": "Position (voxels)",
@@ -74,10 +89,85 @@ def experiments(bench: Bench) -> None:
     print_table("Experiments", ["Scene", *figures.values()], rows())
 
 
+def mishaps(bench: Bench) -> None:
+    """Print the scores and the findings after each mishap, and what watching for them costs."""
+    clean = bench.campaign(
+        QUICK_SCENE if bench.quick else "--size 110 110 50 --frames 18 --ppp 0.03"
+    )
+    figures = {"found": "Found", "ghosts": "Ghosts"} | dict([*_ERRORS.items()][:3])
+
+    def rows() -> Iterator[list[object]]:
+        for name in bench.chosen(MISHAPS):
+            scene = shutil.copytree(clean.parent, bench.empty("mishap"))
+            run_python(shared_path("tools", "mishap.py"), name, scene)
+            folder = bench.command("track", scene / "experiment.toml")[1]
+            own = shared_tool("campaign.py", "score", scene, folder)
+            yield [name, *(own[key] for key in figures), _kinds(folder)]
+
+    print_table("Mishaps", ["Mishap", *figures.values(), "Findings"], rows())
+    with cProfile.Profile() as profile:
+        tomogui.track(bench.campaigns("")[0], bench.empty("track"), 1)
+    times = pstats.Stats(profile).get_stats_profile().func_profiles
+    watching = sum(times[name].cumtime for name in _WATCHERS if name in times)
+    print(
+        f"\nWatching takes {watching / times['tracking_block'].cumtime:.1%} of the tracker's time."
+    )
+
+
+def solids(bench: Bench) -> None:
+    """Print the scores of tracks and fields at a wall and a cylinder, and what is said without them."""
+    shared_path("tools", "experiments.py")
+    small, instant = (("--size", 100, 100, 100, "--frames", 5), 2) if bench.quick else ((), 10)
+    for kind in bench.chosen(("wall", "cylinder")):
+        runs, said = [], set()
+        for seed in range(11, 11 + (1 if bench.quick else bench.seeds)):
+            scene, fields = bench.empty(kind), bench.empty("fields")
+            shared_tool("experiments.py", "make", kind, scene, "--seed", seed, *small)
+            measured, folder = bench.command("track", scene / "solids.toml")
+            own = shared_tool("experiments.py", "score", scene, folder)
+            own = {key: own[key] for key in (*_LINKS, "found_near")} | {"seconds": measured.seconds}
+            run_tomogui("assimilate", folder, "--out", fields, "--spacing", 4)
+            field = fields / f"velocity_{instant:06d}.h5"
+            own |= shared_tool("experiments.py", "score-field", scene, field, "--time", instant)
+            own |= _against_the_truth(scene, folder, field)
+            said.add(_kinds(bench.command("track", scene / "experiment.toml")[1]))
+            runs.append(own)
+        rows = [[key, spread(runs, key)] for key in runs[0]]
+        print_table(
+            f"The {kind}", ["Figure", "Mean (range)"], [*rows, ["undeclared", "; ".join(said)]]
+        )
+
+
+def _against_the_truth(scene: Path, tracks: Path, field: Path) -> dict[str, float]:
+    """Return the voxels by which the measured wall is off, or the error of a cylinder's lift."""
+    experiment = tomogui.load_experiment(scene / "solids.toml")
+    (true,), grid = experiment.solids, experiment.grid
+    if isinstance(true, Plane):
+        feet = true.triangles(grid.low, grid.high).reshape(-1, 3)
+        return {"wall_off": float(abs(read_solids(tracks)[0].height(feet)).max()) / grid.voxel}
+    code = (
+        "import sys, pathlib; sys.path.insert(0, sys.argv[1]); import experiments\n"
+        "own = experiments.known_flow(pathlib.Path(sys.argv[2])); print(own.SPEED * own.circulation)"
+    )
+    wanted = float(run_python("-c", code, shared_path("tools"), scene).output) * grid.voxel**3
+    with h5py.File(field) as file:
+        normals, pressure = file["surface/normals"][:], file["surface/pressure"][:]
+    # The samples are evenly spread, so their mean stands for the integral round the body.
+    lift = (
+        -np.ptp(true.vertices[:, 0]) * np.pi * np.mean((pressure - pressure.mean()) * normals[:, 2])
+    )
+    return {"lift_error": float(lift / wanted - 1)}
+
+
+def _kinds(folder: Path) -> str:
+    results = map(tomogui.load_result, sorted(folder.glob("frame_*.h5")))
+    return ", ".join(dict.fromkeys(each.kind.name for own in results for each in own.findings))
+
+
 def survey(bench: Bench) -> None:
     """Print the outcomes of laboratories that are drawn at random, and of the traps."""
     path = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
-    numbers = "1100:1101" if bench.quick else "1100:1200"
+    numbers = "1200:1201" if bench.quick else "1200:1300"
     for tool, *words in (("survey.py", numbers), ("traps.py", *["control"] * bench.quick)):
         print(run_python(shared_path("tools", tool), "run", *words, env=path).output)
 
@@ -210,7 +300,8 @@ def _label(options: str) -> str:
 
 
 PARTS: Parts = {
-    part.__name__: part for part in (flaws, experiments, survey, peer, large, memory, blocks, real)
+    part.__name__: part
+    for part in (flaws, experiments, mishaps, solids, survey, peer, large, memory, blocks, real)
 }
 
 

@@ -35,6 +35,7 @@ from tomogui.particles.rendering import BLUR, LIGHT, NODE
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.rows import ParticleRows
 from tomogui.particles.tiles import tiles_of
+from tomogui.particles.tuning import TUNING
 from tomogui.projection.pruning import DARK, LIT
 
 SHAPE = (44, 52)
@@ -315,10 +316,18 @@ def test_seeds_are_the_maxima_of_the_product_of_the_views():
         return product
 
     assert np.allclose(found.heights, product_at(found.positions) ** 0.25, rtol=1e-3)
-    volume = product_at(np.indices(size).reshape(3, -1).T).reshape(size)
-    wanted = np.argwhere((volume == ndimage.maximum_filter(volume, 5)) & (volume > 0.5**4))
-    assert len(wanted) > 200
-    assert np.mean(KDTree(found.positions).query(wanted)[0] < 1.5) > 0.98
+    lattice, wanted = fit.imaging.lattice, []
+    for camera, slopes in enumerate(fit.imaging.jacobians):
+        peaks, sight = (
+            rays.list_peaks(heights[camera], penalties[camera]) - BORDER,
+            np.cross(*slopes),
+        )
+        for ends in shifts._ray_ends(lattice, camera, peaks, slopes, sight / np.linalg.norm(sight)):
+            places = np.linspace(*ends, 200)[5:-5]
+            product = product_at(places)
+            wanted += [places[product.argmax()]] * int(product.max() > 0.5**4)
+    assert len(wanted) > 500
+    assert np.mean(KDTree(found.positions).query(wanted)[0] < TUNING.seeds_apart) > 0.99
     assert KDTree(found.positions).query(found.positions, 2)[0][:, 1].min() > 1.99
 
 

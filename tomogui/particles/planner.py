@@ -75,7 +75,8 @@ def next_pass(history: Sequence[PassOutcome], tuning: Tuning) -> Pass | Stop:
     # A lower level would fill the misfit of a crowd that has not come to rest with faint ghosts.
     is_restless = last.ghosts > tuning.few or last.done.steps > tuning.steps
     if level == 1 and is_restless and last.renewed > tuning.few and is_moving:
-        return last.done._replace(widens=False)
+        relief = last.done.relief if last.ghosts > tuning.few else tuning.crowd_relief
+        return Pass(last.done.steps, relief=relief)
     if may_lower and not has_ghosts:
         return lowered
     is_learning = last.spot_change > 2 * tuning.spots_settled and gain > 0 and not has_ghosts

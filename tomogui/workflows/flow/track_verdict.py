@@ -132,7 +132,7 @@ def share_followed(
 def findings_of_losses(
     losses: Losses, quality: dict[int, FrameQuality], grid: WorkingGrid
 ) -> Iterator[Finding]:
-    """Yield where particles are lost, or else how many if they are many; and the bodies to blame."""
+    """Yield where particles are lost, or else that many are; and the bodies to blame."""
     share = float(np.mean([*losses.shares.values()]))
     if losses.place is not None:
         yield LOST_PLACE(place=grid.to_world(losses.place).tolist(), share=losses.share_there)

@@ -39,8 +39,10 @@ class Crop:
     @classmethod
     def for_optics(cls, optics: Optics, cameras: Sequence[Camera]) -> "Crop":
         """Keep in sight the margins in which particles are known to shine."""
-        reach = _FAR if optics.mirror else _NEAR + int(optics.margins.max())
-        return _crop(optics.grid, tuple(cameras), reach)
+        grid = optics.grid
+        pixel = min(pixel_size(camera, (grid.low + grid.high) / 2) for camera in cameras)
+        reach = np.fmin(_NEAR + (optics.margins * grid.edges).max() / pixel, _FAR)
+        return _crop(grid, tuple(cameras), _FAR if optics.mirror else int(reach))
 
     def of_views(self, views: Sequence[View]) -> list[View]:
         """Return the views as the cropped cameras see them."""
