@@ -115,12 +115,12 @@ def mishaps(bench: Bench) -> None:
 
 
 def solids(bench: Bench) -> None:
-    """Print the scores of tracks and fields at a wall and a cylinder, and what is said without them."""
+    """Print the scores of tracks and fields at solids, and what is said if they are undeclared."""
     shared_path("tools", "experiments.py")
     small, instant = (("--size", 100, 100, 100, "--frames", 5), 2) if bench.quick else ((), 10)
     for kind in bench.chosen(("wall", "cylinder")):
         runs, said = [], set()
-        for seed in range(11, 11 + (1 if bench.quick else bench.seeds)):
+        for seed in range(31, 31 + (1 if bench.quick else bench.seeds)):
             scene, fields = bench.empty(kind), bench.empty("fields")
             shared_tool("experiments.py", "make", kind, scene, "--seed", seed, *small)
             measured, folder = bench.command("track", scene / "solids.toml")
@@ -147,7 +147,8 @@ def _against_the_truth(scene: Path, tracks: Path, field: Path) -> dict[str, floa
         return {"wall_off": float(abs(read_solids(tracks)[0].height(feet)).max()) / grid.voxel}
     code = (
         "import sys, pathlib; sys.path.insert(0, sys.argv[1]); import experiments\n"
-        "own = experiments.known_flow(pathlib.Path(sys.argv[2])); print(own.SPEED * own.circulation)"
+        "own = experiments.known_flow(pathlib.Path(sys.argv[2]))\n"
+        "print(own.SPEED * own.circulation)"
     )
     wanted = float(run_python("-c", code, shared_path("tools"), scene).output) * grid.voxel**3
     with h5py.File(field) as file:

@@ -302,7 +302,7 @@ def test_the_peaks_of_an_image_are_listed_between_its_pixels():
 
 def test_seeds_are_the_maxima_of_the_product_of_the_views():
     fit = fit_of(scene(300, lit=(0.9, 0.9, 0.9)))
-    size, fit.optics = fit.optics.grid.size, replace(fit.optics, margins=np.zeros((2, 3), int))
+    fit.optics = replace(fit.optics, margins=np.zeros((2, 3), int))
     found = finish(seeds.find_seeds(fit, 0.3))
     found = seeds.Seeds(*(each[~found.is_decoy] for each in found[:3]), found.decoys)
     heights, penalties = seeds.rate_pixels(fit, 0.3, lenient=False)

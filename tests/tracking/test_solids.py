@@ -78,6 +78,17 @@ def test_a_declared_wall_is_refined_for_the_fields(tmp_path):
     assert_good(score(experiment), found=0.97)
 
 
+def test_the_shear_rate_on_a_shiny_wall_is_measured_from_images(tmp_path):
+    experiment = record(tmp_path, **WALL | {"frames": 10, "size": (120, 96, 40)})
+    tomogui.assimilate(track(experiment).folder, tmp_path / "fields", frames="6:7", viscosity=0)
+    surface = tomogui.load_velocity(tmp_path / "fields" / "velocity_000006.h5").surface
+    truth = np.loadtxt(tmp_path / "truth" / "6.csv", delimiter=",", skiprows=1)
+    z, voxel = true_wall(experiment)
+    near = truth[truth[:, 2] < z + 2 * voxel]
+    wanted = np.median(near[:, 5] / (near[:, 2] - z))
+    assert surface.shear_rate[:, 0].mean() == pytest.approx(wanted, rel=0.05)
+
+
 def test_a_matte_wall_stays_where_it_is_declared(tmp_path):
     experiment = record(tmp_path, reflectivity=0, **WALL)
     report = track(experiment)

@@ -20,6 +20,7 @@ from tomogui.solids.plane import Plane
 
 _NEIGHBOURS = 4
 _APART = 4.0  # voxels. Closer pairs have no clear direction, and may be twins.
+_NEAR = 15.0  # voxels
 _ALIKE = 0.06  # radians between the directions of pairs
 
 
@@ -120,8 +121,10 @@ def with_mirror(fit: ParticleFit) -> Optics:
     shifts = (samples.shifts * is_seen).transpose(2, 1, 0).reshape(len(samples.rows), -1)
     gaps = shifts @ np.linalg.pinv(fit.imaging.jacobians.reshape(-1, 3)).T * grid.edges
     real = grid.to_world(samples.rows[:, :3])
-    wall = _moved(mirror.wall, real, 1.5 * gaps, samples.weights.mean(axis=0) * is_whole)
-    weights = samples.photons + 1e-30
+    # Far images are out of focus, and lie where the calibration is a guess.
+    nearness = 1 / (1 + (mirror.wall.height(real) / (_NEAR * grid.voxel)) ** 4)
+    wall = _moved(mirror.wall, real, 1.5 * gaps, samples.weights.mean(axis=0) * is_whole * nearness)
+    weights = samples.photons * nearness + 1e-30
     shares = np.average(samples.shares, axis=1, weights=weights) ** 1.5
     return replace(
         fit.optics, mirror=Mirror(wall, np.clip(mirror.reflectances * shares, 0.01, 1.5))

@@ -31,6 +31,7 @@ _RIDGE = 1.0
 _MOST_FITTED = 8000
 _PARTICLES_PER_CELL = 12
 _LARGEST_ERROR = 5.0  # voxels
+_MERGED_ERROR = 0.5  # voxels
 _DARK = 0.15  # of a particle's light. Its scattering differs by less between cameras.
 
 
@@ -68,6 +69,10 @@ def weigh_evidence(fit: ParticleFit) -> Evidence:
     relative = fit.images.relative_errors[:, None] * light / purity
     trust = light**2 * purity / (1 + relative**2 * own / 6)
     variances = _variances(fit.imaging.jacobians, np.array([uu, uv, vv]) * trust)
+    if mirror := fit.optics.mirror:  # A spot and its image that merge hardly tell the height.
+        heights = mirror.wall.height(fit.optics.grid.to_world(fit.rows.positions))
+        merging = np.exp(-np.square(heights / fit.optics.grid.voxel))
+        variances += np.outer(merging, np.square(_MERGED_ERROR * mirror.wall.normal))
     significance = light * np.sqrt(own)
     asked = moments[..., BY_LIGHT] / fit.images.dispersion[:, None] / (light * own + 1e-20)
     shown = (1 + asked) * np.exp(fit.rows.values[:, LOG_GAIN:].T)

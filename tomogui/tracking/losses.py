@@ -40,13 +40,13 @@ def measure_losses(
 
 def shaded_place(shades: list[Array]) -> Doubles | None:
     """Return the corners of where particles are hidden, from each frame's `quality.shades`."""
-    return _gathering([np.c_[own, np.ones(len(own))] for own in shades if len(own)], 1)[0]
+    return _gathering([np.c_[own, np.ones(len(own))] for own in shades if len(own)], True)[0]
 
 
-def _gathering(samples: list[Doubles], contrast: float = 2) -> tuple[Doubles | None, float]:
+def _gathering(samples: list[Doubles], may_prevail: bool = False) -> tuple[Doubles | None, float]:
     """Return the box in which far more is lost than elsewhere, and the share lost in it.
 
-    The box must lose over `contrast` times the share of the whole.
+    If the loss `may_prevail`, elsewhere is the best tenth of the volume, and not its better half.
     """
     if not samples:
         return None, 0.0
@@ -54,7 +54,7 @@ def _gathering(samples: list[Doubles], contrast: float = 2) -> tuple[Doubles | N
     places, lost, weights = rows[:, :3], rows[:, 3], rows[:, 4]
     around = Surroundings(places, count=3 * TUNING.neighbours * len(samples))
     local = around.mean(lost, weights)
-    is_bad = local > np.median(local) + 0.25
+    is_bad = local > np.percentile(local, 10 if may_prevail else 50) + 0.25
     missing = (lost * weights)[is_bad].sum()
     if missing < max(TUNING.settled / 2 * weights.sum(), TUNING.neighbours * 2):
         return None, 0.0
@@ -63,6 +63,5 @@ def _gathering(samples: list[Doubles], contrast: float = 2) -> tuple[Doubles | N
         np.average(lost, weights=weights * ((places >= low) & (places <= high)).all(axis=1))
     )
     # Bad spots all over the volume have a box too, but it is no worse than the whole.
-    return (
-        corners if share > contrast * (np.average(lost, weights=weights) + 0.05) else None
-    ), share
+    is_gathered = may_prevail or share > 2 * np.average(lost, weights=weights) + 0.1
+    return (corners if is_gathered else None), share

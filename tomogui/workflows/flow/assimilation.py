@@ -45,6 +45,7 @@ BLOCK, LEAD_IN = 32, 8
 """Fields are fitted in blocks of so many frames, each begun so many frames early."""
 
 _LOW_VALID_SHARE = 0.7
+_HEIGHT_ERROR = 2.0  # stated uncertainties, since it lasts, and the wall has its own
 _FEW_VALID = FindingKind(
     "few_valid_vectors",
     "Many vectors among the particles are not valid: the flow has finer detail than the "
@@ -95,7 +96,7 @@ class _Instants(FieldSeries):
             # The two frames of a pair hold the same tracks, and so the same field.
             own = number - number % 2 * bool(frame.settings.get("double_frame"))
             if own != instant:
-                yield from _of_frame(fit.advance(_samples(frame, number)), number)
+                yield from _of_frame(fit.advance(_samples(frame, number, solids)), number)
                 instant = own
             return frame
 
@@ -309,14 +310,21 @@ def _to_middle(frame: Result, number: int) -> float:
     return float((0.5 - number % 2) * (frame.settings.get("dt") or 0)) if is_pair else 0.0
 
 
-def _samples(frame: Result, number: int) -> ParticleSamples:
+def _samples(frame: Result, number: int, solids: Solids) -> ParticleSamples:
     assert frame.velocity is not None
     points = frame.particles[:, :3] + _to_middle(frame, number) * frame.velocity
     stated = frame.velocity_uncertainty, frame.uncertainty, np.ones_like(points)
+    errors = next(each for each in stated if each is not None)
+    if not all(solid.slip for solid in solids) and stated[0] is not None and stated[1] is not None:
+        # Beside a wall the speed grows with the height, whose error is then one of the speed.
+        nearest, spread = solids.nearest(points), _HEIGHT_ERROR * stated[1].max(axis=1)
+        is_at_rest = ~np.array([solid.slip for solid in solids])[nearest.solid]
+        shares = is_at_rest * spread / np.maximum(nearest.distance, spread + 1e-30)
+        errors = np.hypot(errors, frame.velocity * shares[:, None])
     return ParticleSamples(
         points,
         frame.velocity,
-        next(each for each in stated if each is not None),
+        errors,
         frame.acceleration,
         frame.acceleration_uncertainty,
         frame.track,
