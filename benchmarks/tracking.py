@@ -168,7 +168,7 @@ def _kinds(folder: Path) -> str:
 def survey(bench: Bench) -> None:
     """Print the outcomes of laboratories that are drawn at random, and of the traps."""
     path = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
-    numbers = "1200:1201" if bench.quick else "1200:1300"
+    numbers = "1300:1301" if bench.quick else "1300:1400"
     for tool, *words in (("survey.py", numbers), ("traps.py", *["control"] * bench.quick)):
         print(run_python(shared_path("tools", tool), "run", *words, env=path).output)
 

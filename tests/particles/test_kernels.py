@@ -12,7 +12,7 @@ from tests.image_model import plain
 from tests.particles.scenes import GRID, ring, scene, views_of
 from tomogui.core.jobs import finish
 from tomogui.core.volume import SparseVolume
-from tomogui.image_model.spline import cropped, gaussian_spot
+from tomogui.image_model.spline import cropped, gaussian_spot, knot_offsets, separation_of
 from tomogui.image_model.spots import SpotModel
 from tomogui.image_model.table import COVARIANCE, tabulate
 from tomogui.particles import (
@@ -298,6 +298,15 @@ def test_the_peaks_of_an_image_are_listed_between_its_pixels():
     heights = np.max([9 - (columns - x) ** 2 - (rows - y) ** 2 for x, y in wanted], axis=0)
     penalties = np.where(columns < 28, LIT, DARK).astype(np.uint8)
     assert np.allclose(rays.list_peaks(heights.astype("f4"), penalties), wanted[::2], atol=1e-4)
+
+
+@pytest.mark.parametrize("separation", [(0, 0), (0.6, 0.3), (2.6, 1.3), (-2, 2.3)])
+def test_only_a_spot_with_two_peaks_has_a_separation(separation):
+    rows, columns = np.meshgrid(*[knot_offsets(16)] * 2, indexing="ij")
+    halves = np.outer([0.5, -0.5], separation)
+    spot = sum(np.exp(-((columns - x) ** 2 + (rows - y) ** 2)) for x, y in halves)
+    wanted = np.abs(separation) * (np.hypot(*separation) > 2)
+    assert np.abs(separation_of(spot)) == pytest.approx(wanted, abs=0.35)
 
 
 def test_seeds_are_the_maxima_of_the_product_of_the_views():

@@ -100,3 +100,14 @@ def bends() -> Triple:
     """Return the second derivatives of `values` by that place."""
     scale = f32(KNOTS_PER_PIXEL**2)
     return scale, f32(-2) * scale, scale
+
+
+def separation_of(spot: Floats) -> Doubles:
+    """Return the columns and rows between a spot's two peaks, as of glare points; else zero."""
+    first = np.array(np.unravel_index(spot.argmax(), spot.shape))
+    opposite = np.array(spot.shape) - 1 - first
+    top, left = np.maximum(opposite - 1, 0)
+    near = spot[top : opposite[0] + 2, left : opposite[1] + 2]
+    second = np.array(np.unravel_index(near.argmax(), near.shape)) + np.array([top, left])
+    is_pair = spot[tuple((first + second) // 2)] < 0.9 * near.max() > 0.5 * spot.max()
+    return np.asarray(is_pair * (first - second)[::-1] / KNOTS_PER_PIXEL)

@@ -11,6 +11,7 @@ from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Doubles
 from tomogui.image_model import fields
 from tomogui.image_model.model import Optics
+from tomogui.image_model.spline import separation_of
 from tomogui.image_model.table import HEIGHT, SpotTable, tabulate
 from tomogui.projection.lattice import Lattice
 
@@ -52,6 +53,9 @@ class Imaging:
     def _tabulate(self) -> None:
         self.table: SpotTable = tabulate(self.optics.spots, self.optics.signal_to_noise)
         self._heights = self.table.typical(HEIGHT)
+        middle = np.array([self.optics.grid.size]) / 2
+        self.separations = [separation_of(own.at(middle)[0]) for own in self.optics.spots]
+        """The pixels between the two peaks of each camera's spot; zero if it has one."""
 
     def _as_calibrated(self) -> Lattice:
         grid, margins, mirror = self.optics.grid, self.optics.margins, self.optics.drawn_mirror

@@ -44,7 +44,7 @@ def _outer_shares(margins: Array, size: Array, particles: Array, axis: int) -> l
         inner = max(
             weights[(beyond < 0) & (beyond > -depth)].sum() / depth, 0.3 * abs(overall), 1e-9
         )
-        shares.append(outer / inner * (np.count_nonzero(is_outer) >= 2 * TUNING.fewest_samples))
+        shares.append(outer / inner * (np.count_nonzero(is_outer) > TUNING.fewest_samples / 2))
     return shares
 
 

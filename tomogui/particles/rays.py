@@ -20,6 +20,8 @@ UNSEEN, UNSEEN_HEIGHT = 2, 0.5
 STRIDE = 32
 """Steps of one voxel over which the projections are taken as linear, until a place is lit."""
 _RAYS_PER_TASK = 16
+_LONGEST_CLIMB = 5
+_STEPS = np.vstack([np.eye(3), -np.eye(3)]).astype(np.float32)
 
 Point = tuple[float, float, float]
 
@@ -224,3 +226,21 @@ def walk_rays(
                             count += 1
                     last, before = done + step, score
             counts[n] = count
+
+
+@kernel
+def climb(lattice: LatticeNodes, images: RatedImages, shadows: Shadows, places: Floats) -> None:
+    """Move each of the places (x, y, z, score) uphill, a voxel at a time, to a peak in space."""
+    (nodes, origin, spacing), (heights, penalties, _, budget) = lattice, images
+    maps = np.empty((4, nodes.shape[3]), np.float32)
+    for place in places:
+        for _ in range(_LONGEST_CLIMB):
+            start, before = (place[0], place[1], place[2]), place[3]
+            for step in _STEPS:
+                point = _along(start, (step[0], step[1], step[2]), 1)
+                linearise(nodes, origin, spacing, point, f32(BORDER), maps)
+                score = f32(_score(heights, penalties, budget, shadows, maps, point))
+                if score > place[3]:
+                    place[0], place[1], place[2], place[3] = point[0], point[1], point[2], score
+            if place[3] == before:
+                break

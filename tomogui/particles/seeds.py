@@ -4,6 +4,7 @@ Each residual image is filtered so that a spot has one peak, and divided by a ty
 A seed is a place on a peak's ray that is lit in all cameras, where the product of the views peaks.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from tomogui.image_model.table import ENERGY
 from tomogui.particles.decoys import Decoys
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.neighbours import brightest_neighbours
-from tomogui.particles.rays import UNSEEN, UNSEEN_HEIGHT, RatedImages, list_peaks, walk_rays
+from tomogui.particles.rays import UNSEEN, UNSEEN_HEIGHT, RatedImages, climb, list_peaks, walk_rays
 from tomogui.particles.tuning import TUNING
 from tomogui.projection.lattice import Lattice
 from tomogui.projection.pruning import DARK, LIT, fewest_views
@@ -24,6 +25,7 @@ from tomogui.projection.pruning import DARK, LIT, fewest_views
 _TAKEN = UNSEEN + 1
 _PLACES_AT_ONCE = 2**21
 _CLEAR_LEVEL = 1.5  # standard deviations, above which smoothing would cost more than it gains
+_PAIR_NOISE = 0.85  # of a pixel's. At √½, three cameras are flooded with seeds of noise.
 _TAKEN_SHARE = 0.5
 _NOISY_PIXEL = 9.0  # times the usual variance, as on steady light
 
@@ -84,7 +86,13 @@ def _lit_places(
             rays = np.repeat(np.arange(len(some)), lengths)
             parts.append(found[rays, np.arange(len(rays)) - (np.cumsum(lengths) - lengths)[rays]])
             yield Step("Seeding", camera, len(peaks))
-    places = np.concatenate(parts)
+    # On the flank of a long spot, a ray's peak is none in space, and would become a twin.
+    places = _best(np.concatenate(parts))
+    in_threads(partial(climb, lattice.nodes, images, fit.shadows), np.array_split(places, 4))
+    return _best(places)
+
+
+def _best(places: Floats) -> Floats:
     best = brightest_neighbours(places[:, :3], places[:, 3], TUNING.seeds_apart)
     return np.asarray(places[best == np.arange(len(places))])
 
@@ -92,21 +100,24 @@ def _lit_places(
 def rate_pixels(fit: ParticleFit, level: float, lenient: bool) -> tuple[Floats, Array]:
     """Return the bordered images of the filtered residual in typical spots, and of penalties."""
     fit.draw()
-    images, guesses = fit.images, fit.optics.guesses
+    images, separations = fit.images, fit.imaging.separations
     heights, penalties = np.empty_like(images.light), np.empty(images.light.shape, np.uint8)
     variances = 1 / (4 * np.pi * fit.imaging.table.typical(ENERGY))
 
     def rate(camera: int) -> None:
-        peak, noise, guess = images.heights[camera], images.noise[camera], guesses[camera]
-        is_pair = bool(guess.separation.any())
+        peak, noise = images.heights[camera], images.noise[camera]
+        is_pair = bool(separations[camera].any())
         variance = variances[camera] / (1 + is_pair)
         taps = _taps(0.0 if level * peak > _CLEAR_LEVEL * noise else 0.6 * variance)
         arrays = (images.light[camera], images.model[camera], images.variance[camera])
         _smooth_residual(*arrays, taps, heights[camera])
         if is_pair:
-            half = guess.separation / 2
+            half = separations[camera] / 2
             one, other = _moved(heights[camera], half), _moved(heights[camera], -half)
-            np.minimum(one, other, out=heights[camera])
+            if lenient:  # The mean finds fainter ones, but also peaks beside the bright.
+                heights[camera], noise = (one + other) / 2, noise * _PAIR_NOISE
+            else:
+                np.minimum(one, other, out=heights[camera])
         lowered = variance / (variance + taps @ np.arange(-2, 3) ** 2)
         least_noise = TUNING.seed_noise * float(taps @ taps)
         levels = [
