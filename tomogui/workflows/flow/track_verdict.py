@@ -14,6 +14,7 @@ from tomogui.tracking.tuning import TUNING
 
 FEWEST_FOLLOWED, WELL_FOLLOWED = 0.1, 0.5  # shares of the measured particles
 _NOTABLE_MOVE = 0.5  # pixels
+_NOTABLE_READOUT = 0.15  # frame intervals
 
 NO_TRACKS = FindingKind(
     "no_tracks",
@@ -180,8 +181,10 @@ def findings_of_cameras(
         }
         if (moved := lasting(moves)) and (pixels := max(moved.values())) > _NOTABLE_MOVE:
             yield MOVED_CAMERA(frames=moved, cameras=[camera], pixels=pixels)
-    if rolling := lasting({n: own.lags.readout for n, own in states.items()}):
-        yield ROLLING_SHUTTER(frames=rolling, readout=abs(float(np.median([*rolling.values()]))))
+    # A shutter is the same in all frames.
+    readout = abs(float(np.median([own.lags.readout for own in states.values()] or 0)))
+    if readout > _NOTABLE_READOUT:
+        yield ROLLING_SHUTTER(frames=states, readout=readout)
 
 
 def steps_alternate(found: dict[int, Detections], times: dict[int, float]) -> bool:
