@@ -16,7 +16,7 @@ from tomogui.tracking.fitting import doubts, fit_tracks
 from tomogui.tracking.linking import UNLINKED, link, same_particles
 from tomogui.tracking.losses import measure_losses
 from tomogui.tracking.prediction import carried, predict_frame
-from tomogui.tracking.streaks import Streaks
+from tomogui.tracking.streaks import Streaks, drawable
 from tomogui.tracking.surroundings import Surroundings, local_flow
 from tomogui.tracking.vibration import volume_jitter
 from tomogui.workflows.flow.track_verdict import steps_alternate
@@ -205,6 +205,14 @@ def test_two_tracks_on_one_streak_become_one():
     left = streaks.without_twins(prediction)
     assert (left.tracks.tolist(), left.light[0]) == ([0, 2, 3], 3000)
     assert left.positions[0] == pytest.approx([1, 0, 0])
+
+
+def test_no_blur_narrows_a_spot_by_half_along_any_direction():
+    blurs = np.random.default_rng(0).normal(0, 0.6, (500, 1, 3))
+    kept = drawable(blurs, np.ones((1, 2)))[:, 0]
+    assert np.linalg.eigvalsh(kept[:, [[0, 1], [1, 2]]]).min() == pytest.approx(-0.45)
+    is_slight = abs(blurs[:, 0]).max(axis=1) < 0.2
+    assert np.array_equal(kept[is_slight], blurs[is_slight, 0])
 
 
 def test_a_frame_without_particles_is_bridged():

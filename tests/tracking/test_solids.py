@@ -8,6 +8,7 @@ import pytest
 import tomogui
 from tests.tracking.scenes import assert_good, record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
+from tomogui.formats.optics_file import read_optics_file
 from tomogui.formats.solids_file import read_solids
 from tomogui.particles.mirrors import find_mirror
 from tomogui.solids.plane import Plane
@@ -146,3 +147,10 @@ def test_views_that_a_body_hides_say_nothing(tmp_path):
 def test_a_body_that_nobody_declared_is_named(tmp_path, flaws):
     report = track(record(tmp_path, declare_solid=False, **CYLINDER, **flaws))
     assert "hidden_place" in [each.kind.name for each in report.outcomes[3].findings]
+
+
+def test_a_resumed_run_knows_the_wall_from_the_optics_file(tmp_path):
+    folder = track(record(tmp_path, **WALL)).folder
+    mirror = read_optics_file(folder / "optics.h5").optics.mirror
+    assert mirror.reflectances == pytest.approx(0.4, abs=0.05)
+    assert mirror.wall.normal == pytest.approx(read_solids(folder)[0].normal)

@@ -62,11 +62,7 @@ class Streaks:
         products[is_long] /= 4
         offsets = fields.quadratic_terms(positions, imaging.scale) @ self._offsets
         blurs = self._scale * products + offsets.reshape(products.shape)
-        ratios = blurs[..., ::2] / own
-        excess = np.maximum(
-            np.maximum(ratios, 0).sum(axis=2) / _WIDEST, ratios.min(axis=2) / _NARROWEST
-        )
-        return blurs / np.maximum(excess, 1)[..., None], quarters.astype(np.float32)
+        return drawable(blurs, own), quarters.astype(np.float32)
 
     def without_twins(self, prediction: Prediction) -> Prediction:
         """Join tracks of which one lies on the other's streak: they are parts of one particle."""
@@ -121,6 +117,18 @@ class Streaks:
             change = float(np.clip(self._scale + change, 1e-6, 1 / 12)) - self._scale
             self._scale += change
             self._offsets += projector @ (asked - change * products)
+
+
+def drawable(blurs: Array, variances: Array) -> Array:
+    """Shrink blurs that would draw negative light in any direction, on which a fit diverges.
+
+    `variances` are `[camera, column or row]`: those of the spots themselves.
+    """
+    uu, vv = np.moveaxis(blurs[..., ::2] / variances, -1, 0)
+    spread = np.hypot((uu - vv) / 2, blurs[..., 1] / np.sqrt(variances.prod(axis=1)))
+    widest, narrowest = (uu + vv) / 2 + spread, (uu + vv) / 2 - spread
+    excess = np.maximum((widest + np.maximum(narrowest, 0)) / _WIDEST, narrowest / _NARROWEST)
+    return np.asarray(blurs / np.maximum(excess, 1)[..., None])
 
 
 def _products(imaging: Imaging, velocities: Array) -> Array:

@@ -55,7 +55,7 @@ NO_ACCELERATIONS = FindingKind(
 )
 WEAK_PRESSURE = FindingKind(
     "weak_pressure",
-    "The pressure varies by less than twice its uncertainty. Accelerations that are small beside "
+    "The pressure varies by hardly more than its uncertainty. Accelerations that are small beside "
     "their noise are smoothed towards zero, so it may be too weak. Longer tracks help.",
     "note",
 )
@@ -250,7 +250,8 @@ def _is_weak(flow: Flow) -> bool:
     if flow.pressure is None or flow.pressure_errors is None:
         return False
     known = flow.valid & np.isfinite(flow.pressure)
-    return bool(known.any() and flow.pressure[known].std() < 2 * flow.pressure_errors[known].mean())
+    pressure, errors = flow.pressure[known], flow.pressure_errors[known]
+    return bool(known.any() and pressure.std() < 1.25 * errors.mean())
 
 
 def _surface(velocity: Velocity, pressure: Pressure | None, domain: Domain) -> Job[Surface]:
