@@ -12,11 +12,12 @@ from tomogui.particles.tuning import TUNING
 from tomogui.particles.twins import twin_radius, twin_share
 from tomogui.tracking import consensus, kalman
 from tomogui.tracking.detections import Prediction
-from tomogui.tracking.fitting import doubts, fit_tracks
+from tomogui.tracking.fitting import TrackPoints, doubts, fit_tracks
 from tomogui.tracking.linking import UNLINKED, link, same_particles
 from tomogui.tracking.losses import measure_losses
 from tomogui.tracking.prediction import carried, predict_frame
 from tomogui.tracking.streaks import Streaks, drawable
+from tomogui.tracking.stuck import stuck_tracks
 from tomogui.tracking.surroundings import Surroundings, local_flow
 from tomogui.tracking.vibration import volume_jitter
 from tomogui.workflows.flow.track_verdict import steps_alternate
@@ -296,3 +297,13 @@ def test_a_track_that_only_two_cameras_show_is_none():
     support = np.where(np.arange(len(POINTS)) < 30, 0.1, 0.9).astype(np.float32)
     found = {n: replace(detections(swirled(POINTS, n)), support=support) for n in range(6)}
     assert ((doubts(found, 0.5, CORNERS)[1] > 0.5) == (support < 0.5)).all()
+
+
+def test_a_window_of_stuck_particles_goes_on_where_the_fluid_is_slow():
+    rng = np.random.default_rng(0)
+    fluid, window = cloud(600), np.c_[rng.uniform(0, 80, (150, 2)), np.full(150, 70)]
+    is_slow = np.linalg.norm(fluid - [40, 40, 70], axis=1) < 14
+    points = np.zeros((750, 2, 3))
+    points[:, 0], points[:600, 1, 0] = np.r_[fluid, window], np.where(is_slow, 0.3, 3)
+    frame = TrackPoints(np.arange(750), points, *np.ones((3, 750)))
+    assert np.array_equal(stuck_tracks([frame] * 4, 1.0), np.arange(600, 750))
