@@ -29,19 +29,18 @@ def stuck_tracks(frames: list[TrackPoints], voxel: float) -> Array:
     moving, passing = ((nearby > TUNING.at_rest * times).mean(axis=1) for times in (1, 10))
     # Where the fluid itself comes to rest, some of it creeps.
     is_abrupt = passing > 0.9 * moving
-    is_flat, others = _flatness(places[resting])
+    is_flat = _is_flat(places[resting])
     is_stuck = is_abrupt & ((passing > 0.5) | is_flat)
     # A surface that holds stuck ones goes on where the fluid beside it happens to be slow.
-    for _ in range(TUNING.rounds):
-        is_stuck |= is_flat & (is_stuck[others].mean(axis=1) > 0.5)
+    is_stuck |= is_flat & (2 * np.count_nonzero(is_stuck & is_flat) > np.count_nonzero(is_flat))
     return np.asarray(tracks[resting[is_stuck]])
 
 
-def _flatness(points: Doubles) -> tuple[Array, Array]:
-    """Tell which points lie on a surface with their neighbours, and return those."""
-    others = nearest(points, points, TUNING.neighbours)[1]
-    near = points[others]
+def _is_flat(points: Doubles) -> Array:
+    """Tell which points lie on a surface with their neighbours."""
+    if len(points) < TUNING.neighbours:
+        return np.zeros(len(points), bool)
+    near = points[nearest(points, points, TUNING.neighbours)[1]]
     near -= near.mean(axis=1, keepdims=True)
     variances = np.linalg.eigvalsh(near.mT @ near)
-    is_flat = variances[:, 0] < TUNING.flat**2 * variances[:, 1]
-    return is_flat & (len(points) >= TUNING.neighbours), others
+    return np.asarray(variances[:, 0] < TUNING.flat**2 * variances[:, 1])
