@@ -105,6 +105,7 @@ class SolidsPage(SplitPage):
             self._painter.abandon()
             self._hinted.show_hint(document.missing())
             return
+        self.views.make_room(len(experiment.cameras))
         with suppress(TomoguiError):  # The field marks it.
             through = self.through.value()
             job = picturing_solids(experiment, document.frame, through, document.results_folder)

@@ -92,13 +92,17 @@ class SolidViews(QTabWidget):
             grid.setContentsMargins(0, 6, 0, 0)
             self.addTab(holder(grid), title)
 
-    def show_pictures(self, shown: SolidPictures) -> None:
-        """Draw all anew."""
-        self._shown, grid, count = shown, shown.experiment.grid, len(shown.images)
+    def make_room(self, count: int) -> None:
+        """Have a view for so many cameras. Building and drawing them at once would be a stall."""
         for index in range(len(self.images), count):
             self.images.append(ImageView(f"Camera {index + 1}", color_bar=False))
             self.images[-1].clicked.connect(partial(self._pick_in_image, index))
         self._image_grid.arrange(self.images, count)
+
+    def show_pictures(self, shown: SolidPictures) -> None:
+        """Draw all anew."""
+        self._shown, grid, count = shown, shown.experiment.grid, len(shown.images)
+        self.make_room(count)
         for index, view in enumerate(self.images):
             view.set_image(shown.images[index] if index < count else None)
         for view, axes, counts in zip(self.slices, SLICES, shown.counts, strict=True):
