@@ -140,7 +140,7 @@ def findings_of_losses(
     elif share > TUNING.most_lost:
         yield MISSED(share=share)
     shaded = shaded_place([own.shades for own in quality.values()])
-    if shaded is not None and share < 2 * TUNING.most_lost:  # Ghosts too are dark in some camera.
+    if shaded is not None and share < 3 * TUNING.most_lost:  # Ghosts too are dark in some camera.
         yield HIDDEN(place=grid.to_world(shaded).tolist())
     if sum(own.has_body for own in quality.values()) > 1:
         yield LIT_BODY()
