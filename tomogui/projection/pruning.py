@@ -48,7 +48,7 @@ def lit_positions(
     The search stops with an error once the caller's `bytes_per_position` would not fit.
     """
     free, found, parts = available_memory(), 0, []
-    for step, voxels in Pruner(lattice, penalties, budget, outside).slabs(lattice):
+    for step, voxels in _slabs(lattice, penalties, budget, outside):
         found += len(voxels)
         if found * bytes_per_position > free:
             expected = found * bytes_per_position * (step.total or 1) / step.done
@@ -59,33 +59,27 @@ def lit_positions(
     return np.concatenate(parts)
 
 
-class Pruner:
-    """The penalties of one set of images, ready to test the voxels of a lattice or its parts."""
-
-    def __init__(
-        self, lattice: Lattice, penalties: Sequence[Array], budget: int, outside: int
-    ) -> None:
-        # How far a block's voxels are imaged from its centre, by camera and along columns and rows.
-        reaches = np.ceil(lattice.slopes.sum(axis=2) * (BLOCK - 1) / 2 * _SLOPE_ALLOWANCE)
-        reaches = np.minimum(reaches, _MOST_REACH).astype(int)
-        self._images = _padded(penalties, reaches, outside)
-        self._rule = int(reaches.max()), outside, budget
-
-    def slabs(self, lattice: Lattice) -> Iterator[tuple[Step, Array]]:
-        """Yield the voxels of `lit_positions` slab after slab along y, each with the progress."""
-        columns, rows, layers = (int(n) for n in -((lattice.start - lattice.stop) // BLOCK))
-        rows_per_step = max(1, _BLOCKS_PER_STEP // (columns * layers) // 2) * 2
-        for first_row in range(0, rows, rows_per_step):
-            stop_row = min(first_row + rows_per_step, rows)
-            start = lattice.start + np.array([0, BLOCK * first_row, 0])
-            words = np.empty(((stop_row - first_row) * columns, layers), np.uint64)
-            counts = np.zeros(len(words) + 1, np.int64)
-            box = (start, lattice.stop, columns)
-            _test_blocks(*lattice.nodes, *box, *self._images, *self._rule, words, counts[1:])
-            firsts = np.cumsum(counts)
-            voxels = np.empty((firsts[-1], 3), np.int16)
-            _list_voxels(words, firsts, start, columns, voxels)
-            yield Step("Pruning", stop_row, rows), voxels
+def _slabs(
+    lattice: Lattice, penalties: Sequence[Array], budget: int, outside: int
+) -> Iterator[tuple[Step, Array]]:
+    """Yield the voxels of `lit_positions` slab after slab along y, each with the progress."""
+    # How far a block's voxels are imaged from its centre, by camera and along columns and rows.
+    reaches = np.ceil(lattice.slopes.sum(axis=2) * (BLOCK - 1) / 2 * _SLOPE_ALLOWANCE)
+    reaches = np.minimum(reaches, _MOST_REACH).astype(int)
+    images, rule = _padded(penalties, reaches, outside), (int(reaches.max()), outside, budget)
+    columns, rows, layers = (int(n) for n in -((lattice.start - lattice.stop) // BLOCK))
+    rows_per_step = max(1, _BLOCKS_PER_STEP // (columns * layers) // 2) * 2
+    for first_row in range(0, rows, rows_per_step):
+        stop_row = min(first_row + rows_per_step, rows)
+        start = lattice.start + np.array([0, BLOCK * first_row, 0])
+        words = np.empty(((stop_row - first_row) * columns, layers), np.uint64)
+        counts = np.zeros(len(words) + 1, np.int64)
+        box = (start, lattice.stop, columns)
+        _test_blocks(*lattice.nodes, *box, *images, *rule, words, counts[1:])
+        firsts = np.cumsum(counts)
+        voxels = np.empty((firsts[-1], 3), np.int16)
+        _list_voxels(words, firsts, start, columns, voxels)
+        yield Step("Pruning", stop_row, rows), voxels
 
 
 def _padded(penalties: Sequence[Array], reaches: Array, outside: int) -> tuple[Array, Array]:
