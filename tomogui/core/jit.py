@@ -4,29 +4,27 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from hashlib import sha256
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numba
 from platformdirs import user_cache_path
 
-from tomogui.core._threads import start_threads
+from tomogui.core._threads import in_threads as in_threads
 from tomogui.core._threads import thread_count as thread_count
+from tomogui.core._threads import using_threads as using_threads
 from tomogui.core.version import __version__
 
 if TYPE_CHECKING:
 
-    def prange(*bounds: int) -> Iterable[int]: ...
     def f32(number: Any) -> float: ...
     def i64(number: Any) -> int: ...
 else:
     # Casts inside kernels, whose results the type checker may take for plain numbers.
-    from numba import prange as prange
     from numpy import float32 as f32  # noqa: F401
     from numpy import int64 as i64  # noqa: F401
 
@@ -44,8 +42,10 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
 
-# numba's `workqueue` threading layer aborts if two threads enter parallel kernels at once.
-_PARALLEL = threading.RLock()
+_CACHE_SETTING = threading.RLock()
+
+Share = tuple[int, int]
+"""Which part of a kernel's work a thread does, and of how many."""
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
@@ -59,29 +59,36 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     Other kernels call only `inline` functions. A called kernel is optimised again in the cached
     copy of its caller, so a first run would round differently from all later ones.
     """
-    return _compile(function, parallel=False)
+    jit = partial(numba.njit, function, **_OPTIONS)
+    folder = cache_folder() / _source_digest(function.__module__)
+    with _CACHE_SETTING:
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            return cast("Callable[P, R]", _cached(jit, folder))
+        finally:
+            numba.config.CACHE_DIR = before
 
 
-def parallel_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a kernel whose `prange` loops run on all threads. Only Python may call it."""
-    compiled = _compile(function, parallel=True)
+def parallel_kernel(function: Callable[Concatenate[Share, P], None]) -> Callable[P, None]:
+    """Compile a kernel that every thread calls with its `Share`, which callers leave out.
+
+    numba's own parallel loops take three times as long to compile.
+    """
+    compiled = kernel(function)
 
     @wraps(function)
-    def locked(*args: P.args, **kwargs: P.kwargs) -> R:
-        start_threads()
-        with _PARALLEL:
-            return compiled(*args, **kwargs)
+    def on_all_threads(*args: P.args, **kwargs: P.kwargs) -> None:
+        parts = thread_count()
+        in_threads(lambda part: compiled((part, parts), *args, **kwargs), range(parts))
 
-    locked.compiled = compiled  # type: ignore[attr-defined]
-    return locked
+    on_all_threads.compiled = compiled  # type: ignore[attr-defined]
+    return on_all_threads
 
 
-def in_threads(function: Callable[..., R], *columns: Iterable[Any]) -> list[R]:
-    """`map` on as many threads as kernels get, for work in numpy or in serial kernels."""
-    if thread_count() == 1:
-        return list(map(function, *columns))
-    with ThreadPoolExecutor(thread_count()) as pool:
-        return list(pool.map(function, *columns))
+@inline
+def own_range(share: Share, count: int) -> range:
+    """Return a thread's part of `range(count)`. Indices known not to be negative are quicker."""
+    return range(max(count * share[0] // share[1], 0), count * (share[0] + 1) // share[1])
 
 
 @contextmanager
@@ -89,13 +96,8 @@ def limited_threads(count: int) -> Iterator[None]:
     """Keep this thread's kernels, and BLAS, to `count` threads."""
     from tomogui.core.blas import blas_threads
 
-    before = thread_count()
-    numba.set_num_threads(max(1, min(count, numba.config.NUMBA_NUM_THREADS)))
-    try:
-        with blas_threads(max(1, count)):
-            yield
-    finally:
-        numba.set_num_threads(before)
+    with using_threads(count), blas_threads(max(1, count)):
+        yield
 
 
 def cache_folder() -> Path:
@@ -107,28 +109,6 @@ def cache_folder() -> Path:
 def is_tested_numba() -> bool:
     """Tell whether this numba is one whose internals the tests have met."""
     return tuple(map(int, re.findall(r"\d+", numba.__version__)[:2])) <= NEWEST_TESTED_NUMBA
-
-
-def _compile(function: Callable[P, R], parallel: bool) -> Callable[P, R]:
-    # Only explicit loops run in parallel: numba's fusion of array expressions is slow to compile.
-    passes = (
-        "comprehension",
-        "reduction",
-        "inplace_binop",
-        "setitem",
-        "numpy",
-        "stencil",
-        "fusion",
-    )
-    threads = dict.fromkeys(passes, False) if parallel else False
-    jit = partial(numba.njit, function, parallel=threads, **_OPTIONS)
-    folder = cache_folder() / _source_digest(function.__module__)
-    with _PARALLEL:
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            return cast("Callable[P, R]", _cached(jit, folder))
-        finally:
-            numba.config.CACHE_DIR = before
 
 
 def _cached(jit: Callable[..., Any], folder: Path) -> Any:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array, Floats
-from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
+from tomogui.core.jit import Share, f32, i64, inline, own_range, parallel_kernel
 from tomogui.core.lanes import WIDTH, load, store
 from tomogui.image_model.fields import field_at
 from tomogui.image_model.table import COVARIANCE, ENERGY, INFORMATION, SpotTable
@@ -111,6 +111,7 @@ def _log(ratio: float) -> float:
 
 @parallel_kernel
 def project_particles(
+    share: Share,
     particles: Floats,
     priors: Floats,
     projection: SpotProjection,
@@ -128,10 +129,10 @@ def project_particles(
     properties, maps, counts = table.properties, table.node_maps, table.node_counts
     (cameras, height, width), (depths, slopes) = usable.shape, shadows
     varies, has_priors, lanes = len(properties) > cameras, len(priors) > 0, maps.shape[2]
-    for chunk in prange(-(-len(particles) // CHUNK)):
+    for chunk in own_range(share, -(-len(particles) // CHUNK)):
         # Lanes go through memory: picking one by a variable would make all their sums scalar.
         fields = np.empty((5, WIDTH), np.float32)
-        begin = i64(chunk) * CHUNK
+        begin = chunk * CHUNK
         for index in range(begin, min(begin + CHUNK, len(particles))):
             n = np.uint64(index)
             point = (particles[n, X], particles[n, Y], particles[n, Z])
@@ -207,6 +208,7 @@ def _solve(
 
 @parallel_kernel
 def move_particles(
+    share: Share,
     particles: Floats,
     velocity: Floats,
     priors: Floats,
@@ -226,10 +228,10 @@ def move_particles(
     sharpening = rule.sharpening
     cameras, lanes, has_priors = len(spots), nodes.shape[3], len(priors) > 0
     zero, one = f32(0), f32(1)
-    for chunk in prange(-(-len(particles) // CHUNK)):
+    for chunk in own_range(share, -(-len(particles) // CHUNK)):
         jacobian = np.zeros((3, lanes), np.float32)
         growths, curvatures = np.zeros(cameras, np.float32), np.zeros(cameras, np.float32)
-        begin = i64(chunk) * CHUNK
+        begin = chunk * CHUNK
         for index in range(begin, min(begin + CHUNK, len(particles))):
             n = i64(np.uint32(index))  # Known not to be negative, so never wrapped around.
             point = (particles[n, X], particles[n, Y], particles[n, Z])
@@ -257,15 +259,15 @@ def move_particles(
                 purity = min(light * properties[node, ENERGY] / m, one)
                 stiffness = curvature_factor(sharpening, camera, properties, i64(node), purity)
                 coverage = stiffness * m / (m + floors[camera])
-                share = max(one + moments[camera, n, BY_LIGHT] / coverage, f32(0.05))
+                asked = max(one + moments[camera, n, BY_LIGHT] / coverage, f32(0.05))
                 own = photons * coverage
-                growth = particles[n, LOG_GAIN + camera] + _log(min(share, f32(1e3)))
+                growth = particles[n, LOG_GAIN + camera] + _log(min(asked, f32(1e3)))
                 if has_priors:
                     growth -= priors[n, EXPECTED + EXPECTED_FIELDS * camera]
                 weight = own / (one + gain_variance * own)
                 growths[camera], curvatures[camera] = growth, own
                 weights += weight
-                brighter += weight * (growth if gain_variance else _log(min(share, f32(1e3))))
+                brighter += weight * (growth if gain_variance else _log(min(asked, f32(1e3))))
                 curvature += own
                 variance = noise[camera, 0] + (noise[camera, 1] + noise[camera, 2] * m) * m
                 trusted += stiffness * light * m / variance
@@ -277,7 +279,7 @@ def move_particles(
                     bend += properties[node, COVARIANCE + 1] * moments[camera, n, BY_BLUR + 1]
                     wider += photons * bend
 
-                own *= max(share, f32(0.5))
+                own *= max(asked, f32(0.5))
                 uu, uv = own * properties[node, INFORMATION], own * properties[node, 1]
                 vv = own * properties[node, INFORMATION + 2]
                 u, v = np.uint64(2 * camera), np.uint64(2 * camera + 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
-from tomogui.core.jit import inline, kernel, parallel_kernel, prange
+from tomogui.core.jit import Share, inline, kernel, own_range, parallel_kernel
 
 _CELL = 16  # voxels
 _SPREAD_BITS = np.array([int(f"{byte:b}", 8) for byte in range(256)], np.int64)
@@ -69,10 +69,16 @@ def _chain_by_cell(points: Floats, scale: float, heads: Array, links: Array) -> 
 
 @parallel_kernel
 def _search_cells(
-    points: Floats, values: Floats, radius: float, heads: Array, links: Array, found: Array
+    share: Share,
+    points: Floats,
+    values: Floats,
+    radius: float,
+    heads: Array,
+    links: Array,
+    found: Array,
 ) -> None:
     scale = 0.5 / radius
-    for n in prange(len(points)):
+    for n in own_range(share, len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         i, j, k = _floor(x * scale - 0.5), _floor(y * scale - 0.5), _floor(z * scale - 0.5)
         best, most = np.int32(n), values[n]

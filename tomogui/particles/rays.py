@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array, Floats
-from tomogui.core.jit import f32, i64, inline, kernel, parallel_kernel, prange
+from tomogui.core.jit import Share, f32, i64, inline, kernel, own_range, parallel_kernel
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.shadows import Shadows, is_hidden
 from tomogui.projection.lattice import LatticeNodes, linearise
@@ -164,6 +164,7 @@ def _score(
 
 @parallel_kernel
 def walk_rays(
+    share: Share,
     source: int,
     peaks: Floats,
     lattice: LatticeNodes,
@@ -184,9 +185,9 @@ def walk_rays(
     centre = np.empty(3, np.float32)
     for axis in range(3):
         centre[axis] = half * (limits[0, axis] + limits[1, axis])
-    for task in prange(-(-len(peaks) // _RAYS_PER_TASK)):
+    for task in own_range(share, -(-len(peaks) // _RAYS_PER_TASK)):
         maps, sums = np.empty((4, nodes.shape[3]), np.float32), np.empty((2, STRIDE), np.int32)
-        begin = i64(task) * _RAYS_PER_TASK
+        begin = task * _RAYS_PER_TASK
         for n in range(begin, min(begin + _RAYS_PER_TASK, len(peaks))):
             column, row, count = peaks[n, 0], peaks[n, 1], 0
             point = (centre[0], centre[1], centre[2])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
-from tomogui.core.jit import f32, i64, inline, parallel_kernel, prange
+from tomogui.core.jit import Share, f32, inline, own_range, parallel_kernel
 from tomogui.core.lanes import WIDTH, Lanes, load, spread, store, total
 from tomogui.image_model.spline import KNOTS_PER_PIXEL, Triple, bends, locate, slopes, values
 from tomogui.particles.tiles import next_run
@@ -129,7 +129,13 @@ def _draw_band(spots: Floats, planes: Floats, model: Floats, top: int, bottom: i
 
 @parallel_kernel
 def draw_and_compare(
-    spots: Floats, planes: Floats, images: Images, parts: int, base: Floats, sums: Array
+    share: Share,
+    spots: Floats,
+    planes: Floats,
+    images: Images,
+    parts: int,
+    base: Floats,
+    sums: Array,
 ) -> None:
     """In the tiles, draw `spots[camera, particle]`, and set the weighted residual w·(y − m).
 
@@ -139,8 +145,8 @@ def draw_and_compare(
     """
     light, variance, model, weighted_residual, floors, tiles = images
     cameras, height, width = light.shape
-    for task in prange(cameras * parts):
-        camera, part = i64(task) // parts, i64(task) % parts
+    for task in own_range(share, cameras * parts):
+        camera, part = task // parts, task % parts
         top, bottom = height * part // parts, height * (part + 1) // parts
         for y in range(top, bottom):
             left, right = next_run(tiles[camera], y, 0, width)
@@ -177,15 +183,21 @@ def draw_and_compare(
 
 @parallel_kernel
 def read_moments(
-    spots: Floats, planes: Floats, residual: Floats, model: Floats, with_blur: bool, moments: Floats
+    share: Share,
+    spots: Floats,
+    planes: Floats,
+    residual: Floats,
+    model: Floats,
+    with_blur: bool,
+    moments: Floats,
 ) -> None:
     """Fill `moments[camera, particle]` from the weighted `residual`; `BY_BLUR` only if asked."""
     cameras, height, width = residual.shape
     knot_rows, columns = planes.shape[2], planes.shape[3]
     rows, step = knot_rows // KNOTS_PER_PIXEL, knot_rows * columns
     chunks = -(-spots.shape[1] // CHUNK)
-    for task in prange(cameras * chunks):
-        camera, begin = i64(task) // chunks, i64(task) % chunks * CHUNK
+    for task in own_range(share, cameras * chunks):
+        camera, begin = task // chunks, task % chunks * CHUNK
         own, out = spots[camera, begin : begin + CHUNK], moments[camera, begin : begin + CHUNK]
         origin = (camera * height - (rows // 2 - 1)) * width - (columns // 2 - 1)
         for n in range(len(own)):
@@ -243,7 +255,12 @@ def read_moments(
 
 @parallel_kernel
 def read_information(
-    spots: Floats, planes: Floats, weights: Floats, images: Images, information: Floats
+    share: Share,
+    spots: Floats,
+    planes: Floats,
+    weights: Floats,
+    images: Images,
+    information: Floats,
 ) -> None:
     """Fill `information[camera, particle]`, with the pixels' `weights`, which are positive."""
     model, residual = images.model, images.weighted_residual
@@ -251,8 +268,8 @@ def read_information(
     knot_rows, columns = planes.shape[2], planes.shape[3]
     rows, step = knot_rows // KNOTS_PER_PIXEL, knot_rows * columns
     chunks = -(-spots.shape[1] // CHUNK)
-    for task in prange(cameras * chunks):
-        camera, begin = i64(task) // chunks, i64(task) % chunks * CHUNK
+    for task in own_range(share, cameras * chunks):
+        camera, begin = task // chunks, task % chunks * CHUNK
         own, out = spots[camera, begin : begin + CHUNK], information[camera, begin : begin + CHUNK]
         origin = (camera * height - (rows // 2 - 1)) * width - (columns // 2 - 1)
         for n in range(len(own)):

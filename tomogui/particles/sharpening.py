@@ -12,7 +12,7 @@ spot's light then counts as much as before. The sharpness is a·q.
 import numpy as np
 
 from tomogui.core.arrays import Floats
-from tomogui.core.jit import f32, inline, parallel_kernel, prange
+from tomogui.core.jit import Share, f32, inline, own_range, parallel_kernel
 from tomogui.image_model.table import INFORMATION, SpotTable
 from tomogui.particles.rendering import Images
 from tomogui.particles.tiles import next_run
@@ -43,11 +43,11 @@ def curvature_factor(
 
 
 @parallel_kernel
-def sharpen_residual(images: Images, filters: Floats) -> None:
+def sharpen_residual(share: Share, images: Images, filters: Floats) -> None:
     """Turn the weighted residual W r into √W F √W r. That fails in the tiles' outermost pixels."""
     _, variance, model, residual, floors, tiles = images
     cameras, height, width = model.shape
-    for camera in prange(cameras):
+    for camera in own_range(share, cameras):
         centre, around = filters[camera, CENTRE], filters[camera, BLURRED] / f32(16)
         # Rows change in place, so rings keep the last three as they were.
         roots, whitened = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
-from tomogui.core.jit import kernel, parallel_kernel, prange
+from tomogui.core.jit import Share, kernel, own_range, parallel_kernel
 from tomogui.core.volume import BLOB_SIGMA
 from tomogui.projection.lattice import Lattice
 from tomogui.projection.sensors import SensorOperator
@@ -136,9 +136,15 @@ def _spread(
 
 @parallel_kernel
 def _collect(
-    volume: Floats, homes: Array, octants: Array, runs: Array, blobs: Floats, x: Floats
+    share: Share,
+    volume: Floats,
+    homes: Array,
+    octants: Array,
+    runs: Array,
+    blobs: Floats,
+    x: Floats,
 ) -> None:
-    for n in prange(len(x)):
+    for n in own_range(share, len(x)):
         light, home, octant = np.float32(0), homes[n], octants[n]
         for run in range(9):
             first = runs[home, run]

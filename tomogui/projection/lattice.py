@@ -9,7 +9,7 @@ import numpy as np
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.grid import Grid
-from tomogui.core.jit import f32, in_threads, inline, parallel_kernel, prange
+from tomogui.core.jit import Share, f32, in_threads, inline, own_range, parallel_kernel
 from tomogui.core.lanes import WIDTH, Lanes, load, store
 from tomogui.core.limits import require_memory
 
@@ -155,6 +155,7 @@ def _in_plane(
 
 @parallel_kernel
 def _project(
+    share: Share,
     nodes: Floats,
     origin: tuple[float, float, float],
     spacing: int,
@@ -162,7 +163,7 @@ def _project(
     pixels: Floats,
 ) -> None:
     lanes = pixels.shape[1]
-    for n in prange(len(positions)):
+    for n in own_range(share, len(positions)):
         point = (positions[n, 0], positions[n, 1], positions[n, 2])
         for lane in range(0, lanes, WIDTH):
             store(pixels, n * lanes + lane, interpolate(nodes, origin, spacing, point, lane)[0])

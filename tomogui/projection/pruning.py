@@ -11,7 +11,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Flags
 from tomogui.core.bits import trailing_zeros
-from tomogui.core.jit import f32, i64, in_threads, inline, parallel_kernel, prange
+from tomogui.core.jit import Share, f32, i64, in_threads, inline, own_range, parallel_kernel
 from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import available_memory, require_memory
 from tomogui.projection.lattice import BLOCK, Lattice, linearise
@@ -157,6 +157,7 @@ def _inside_bits(x: int, y: int, z: int, stop: Array) -> np.uint64:
 
 @parallel_kernel
 def _test_blocks(
+    share: Share,
     nodes: Array,
     origin: tuple[float, float, float],
     spacing: int,
@@ -177,8 +178,7 @@ def _test_blocks(
     flat = fine.reshape(cameras, height * width)
     shift = f32(2 * reach + 4.5)  # the border, and rounding to the nearest pixel
     half = f32((BLOCK - 1) / 2)
-    for task in prange(len(words)):
-        pillar = i64(task)
+    for pillar in own_range(share, len(words)):
         maps, least = np.empty((4, lanes), np.float32), np.zeros(layers, np.int32)
         spent, places = np.empty(_VOXELS, np.int32), np.empty(_VOXELS, np.uint32)
         x, y = start[0] + BLOCK * (pillar % columns), start[1] + BLOCK * (pillar // columns)
@@ -227,9 +227,10 @@ def _test_blocks(
 
 
 @parallel_kernel
-def _list_voxels(words: Array, firsts: Array, start: Array, columns: int, voxels: Array) -> None:
-    for task in prange(len(words)):
-        pillar = i64(task)
+def _list_voxels(
+    share: Share, words: Array, firsts: Array, start: Array, columns: int, voxels: Array
+) -> None:
+    for pillar in own_range(share, len(words)):
         n = firsts[pillar]
         for layer in range(words.shape[1]):
             waiting = words[pillar, layer]

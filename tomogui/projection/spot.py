@@ -17,7 +17,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.core.bits import trailing_zeros
 from tomogui.core.errors import TomoguiError
-from tomogui.core.jit import inline, kernel, parallel_kernel, prange
+from tomogui.core.jit import Share, inline, kernel, own_range, parallel_kernel
 from tomogui.core.lanes import WIDTH, load, spread, store, total
 from tomogui.projection.lattice import Lattice
 from tomogui.projection.sensors import SensorOperator, chunks
@@ -174,6 +174,7 @@ class SpotOperator(SensorOperator):
 
 @parallel_kernel
 def _index_cells(
+    share: Share,
     pixels: Floats,
     regions: Array,
     region_count: int,
@@ -184,7 +185,7 @@ def _index_cells(
     cells: Array,
 ) -> None:
     """Pack the index of each spot's corner in the padded image with that of the spot."""
-    for n in prange(len(pixels)):
+    for n in own_range(share, len(pixels)):
         for camera in range(len(sizes)):
             column = pixels[n, camera, 0] + side / 2 + 1
             row = pixels[n, camera, 1] + side / 2 + 1
@@ -201,9 +202,9 @@ def _index_cells(
 
 
 @parallel_kernel
-def _scatter(x: Floats, cells: Array, spots: Floats, padded: Floats) -> None:
+def _scatter(share: Share, x: Floats, cells: Array, spots: Floats, padded: Floats) -> None:
     side, span = spots.shape[2:]
-    for camera in prange(len(cells)):
+    for camera in own_range(share, len(cells)):
         if side == 5:
             _add_spots(x, cells[camera], spots[camera], 5, WIDTH, padded[camera])
         elif side == 7:
@@ -213,10 +214,10 @@ def _scatter(x: Floats, cells: Array, spots: Floats, padded: Floats) -> None:
 
 
 @parallel_kernel
-def _gather(padded: Floats, cells: Array, spots: Floats, x: Floats) -> None:
+def _gather(share: Share, padded: Floats, cells: Array, spots: Floats, x: Floats) -> None:
     side, span = spots.shape[2:]
-    for part in prange(len(x) // _PART + 1):
-        first = int(np.int64(part)) * _PART
+    for part in own_range(share, len(x) // _PART + 1):
+        first = part * _PART
         for camera in range(len(cells)):
             own, sums = cells[camera, first:], x[first : first + _PART]
             if side == 5:

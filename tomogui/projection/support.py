@@ -12,7 +12,7 @@ from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
-from tomogui.core.jit import parallel_kernel, prange
+from tomogui.core.jit import Share, own_range, parallel_kernel
 from tomogui.core.jobs import Job, Step
 from tomogui.core.limits import MAX_VOXELS_PER_AXIS
 from tomogui.images.view import View
@@ -162,9 +162,9 @@ def lines_of_sight(operator: SensorOperator, views: Sequence[View], unit: float)
 
 
 @parallel_kernel
-def _geometric_means(pixels: Floats, images: Floats, means: Floats) -> None:
+def _geometric_means(share: Share, pixels: Floats, images: Floats, means: Floats) -> None:
     cameras, height, width = images.shape
-    for n in prange(len(means)):
+    for n in own_range(share, len(means)):
         product, seen = 1.0, 0
         for camera in range(cameras):
             u, v = pixels[n, camera, 0] + 1.0, pixels[n, camera, 1] + 1.0

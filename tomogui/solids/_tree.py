@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles
-from tomogui.core.jit import inline, parallel_kernel, prange
+from tomogui.core.jit import Share, inline, own_range, parallel_kernel
 
 _LEAF = 4  # triangles, at most
 _CHUNK = 256  # queries that share a stack
@@ -148,10 +148,16 @@ def _box_distance(boxes: Array, node: int, point: Vector) -> float:
 
 @parallel_kernel
 def _nearest(
-    boxes: Array, first: Array, corners: Array, points: Array, limit: float, found: Array
+    share: Share,
+    boxes: Array,
+    first: Array,
+    corners: Array,
+    points: Array,
+    limit: float,
+    found: Array,
 ) -> None:
     leaves = len(first) - 1
-    for chunk in prange((len(points) + _CHUNK - 1) // _CHUNK):
+    for chunk in own_range(share, (len(points) + _CHUNK - 1) // _CHUNK):
         stack = np.empty(64, np.int64)
         for row in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(points))):
             point = points[row, 0], points[row, 1], points[row, 2]
@@ -193,6 +199,7 @@ def _meets_box(boxes: Array, node: int, start: Vector, inverse: Vector, end: flo
 
 @parallel_kernel
 def _cast_rays(
+    share: Share,
     boxes: Array,
     first: Array,
     corners: Array,
@@ -205,7 +212,7 @@ def _cast_rays(
     leaves = len(first) - 1
     # A first hit must not slip between two triangles, and a count must not take both.
     slack = 0.0 if counting else 1e-9
-    for chunk in prange((len(starts) + _CHUNK - 1) // _CHUNK):
+    for chunk in own_range(share, (len(starts) + _CHUNK - 1) // _CHUNK):
         stack = np.empty(64, np.int64)
         for row in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(starts))):
             start = starts[row, 0], starts[row, 1], starts[row, 2]

@@ -143,7 +143,7 @@ def _tile_products(
     threads: int,
     thread: int,
 ) -> None:
-    """Fill one thread's share of the tiles' `sums`. With `prange` it compiles thrice as long."""
+    """Fill one thread's share of the tiles' `sums`."""
     tx, ty = (size[0] - 1) // _TILE + 1, (size[1] - 1) // _TILE + 1
     a, b = np.zeros(_ROW**3 + WIDTH, np.float32), np.zeros(_ROW**3 + WIDTH, np.float32)
     corner, inside = np.empty(3, np.int64), np.empty(3, np.int64)
