@@ -27,6 +27,7 @@ from tomogui.batch.series import (
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Finding
 from tomogui.core.jobs import Job, Step
+from tomogui.core.overlap import overlapped
 
 Blocks = Sequence[Sequence[int]]
 
@@ -102,8 +103,11 @@ class _Batch:
 def _steps(series: Series, blocks: Blocks, run: RunSettings, fails_whole: bool) -> Job[None]:
     """Yield the steps of all blocks, among them a `ResultStep` for each number."""
     if not (run.scheduler or run.workers > 1):
-        for block in blocks:
-            yield from _attempt(series, block, fails_whole)
+        jobs = (_attempt(series, block, fails_whole) for block in blocks)
+        if len(blocks) > 1 and series.may_overlap():
+            yield from overlapped(jobs)
+        for job in jobs:
+            yield from job
         return
     from tomogui.batch.cluster import compute_on_cluster
 

@@ -188,6 +188,10 @@ class Series(ABC):
         job = relayed(self.compute(number), lambda s: Step(f"{name}: {s.stage}", s.done, s.total))
         yield ResultStep(name, number=number, result=(yield from job))
 
+    def may_overlap(self) -> bool:
+        """Tell whether two blocks may be computed at once, on two threads."""
+        return False
+
     def due(self, numbers: Sequence[int], finished: Collection[int]) -> list[Sequence[int]]:
         """Return what is to be computed of each block, given the files that are up to date."""
         missing = ([n for n in block if n not in finished] for block in self.blocks(numbers))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Doubles, Floats
+from tomogui.core.arrays import Array, Doubles, Floats, aligned
 from tomogui.core.lanes import WIDTH
 from tomogui.image_model.spline import KNOTS_PER_PIXEL, cropped, knot_offsets, normalised
 from tomogui.image_model.spots import SpotModel, combined, polynomial_terms
@@ -17,6 +17,9 @@ from tomogui.image_model.spots import SpotModel, combined, polynomial_terms
 INFORMATION, COVARIANCE, HEIGHT, ENERGY = 0, 3, 6, 7
 """Columns of a node's properties. The first two are symmetric matrices (uu, uv, vv): Σ ∇h ∇hᵀ/h,
 which is a photon's information on its spot's place, and its inverse. Then max h, and Σ h²."""
+
+KNOT_ROW = (KNOTS_PER_PIXEL + 2) * WIDTH
+"""The coefficients from one knot along rows to the next."""
 
 _NODE_STEP = 0.04  # the relative change of the spot from one node to the next
 _MOST_NODES = 600
@@ -29,7 +32,8 @@ class SpotTable(NamedTuple):
     """The spots at the nodes of all cameras."""
 
     planes: Floats
-    """`[node, knot of the first column, knot along rows, column]`: spline coefficients."""
+    """`[node, strip of eight columns, knot along rows, knot of the first column, column]`: spline
+    coefficients. With `KNOT_ROW` fixed, a kernel reaches all that a row needs from one address."""
     properties: Floats
     """`[node, property]`."""
     node_maps: Floats
@@ -57,12 +61,13 @@ def tabulate(models: Sequence[SpotModel], signal_to_noise: Array) -> SpotTable:
     kept = np.concatenate([cropped(own, rows, columns) for own in spots])
     kept[kept < 1e-7] = 0  # Products of far tails would be slow subnormal numbers.
     planes = [kept[:, :, knot::KNOTS_PER_PIXEL][..., :columns] for knot in range(5)]
+    strips = np.stack(planes, axis=2).reshape(*kept.shape[:2], len(planes), -1, WIDTH)
     maps = np.zeros((3, 4, -(-len(models) // WIDTH) * WIDTH), np.float32)
     for camera, model in enumerate(models):
         maps[..., camera] = (model.axes + np.array([0, 0, 0, 1])) * counts[camera, :, None] / 2
     firsts = np.cumsum([0, *map(len, spots)])[:-1]
     return SpotTable(
-        np.ascontiguousarray(np.stack(planes, axis=1)),
+        aligned(strips.transpose(0, 3, 1, 2, 4)),
         properties_of(kept),
         maps,
         np.column_stack([counts, firsts]).astype(np.int64),

@@ -12,10 +12,10 @@ from itertools import combinations
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags
+from tomogui.particles.tuning import TUNING
 
 _BAND = 6  # voxels along y
 _PERIODS = (16, 32, 48, 96)  # voxels from one band to the next
-_ENOUGH = 2000  # seeds in the bands, for an estimate within about a point
 _DISPLACEMENT = 9.0  # voxels
 
 
@@ -41,13 +41,20 @@ class Decoys:
         """
         if self.is_settled:
             return self
-        fitting = [n for n in _PERIODS if count * _BAND / n >= _ENOUGH and 4 * n <= height]
+        fitting = [
+            n for n in _PERIODS if count * _BAND / n >= TUNING.decoy_seeds and 4 * n <= height
+        ]
         return replace(self, period=max(fitting, default=_PERIODS[0]))
 
     @property
     def share(self) -> float:
         """The share of the volume in which decoys are sought."""
         return _BAND / self.period
+
+    @property
+    def bands(self) -> tuple[float, float]:
+        """The period and the width along y of the bands, which begin half a period from zero."""
+        return float(self.period), float(_BAND)
 
     def are_sought(self, y: Array) -> Flags:
         """Tell which places lie in the bands."""

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jobs import Job, Step
+from tomogui.core.nearest import nearest
 from tomogui.image_model import fields
 from tomogui.particles import learning
 from tomogui.particles.finding_images import find_images
@@ -64,9 +64,8 @@ class FollowingSchedule(Schedule):
         rows = rows[rows.labels != NO_LABEL]
         if not len(rows):
             return seeds
-        ranks = list(range(1, min(len(rows), 3) + 1))
-        nearest = KDTree(rows.positions).query(seeds.positions, ranks)[1]
-        return seeds.with_velocities(np.median(rows.priors[nearest, VELOCITY], axis=1))
+        around = nearest(rows.positions, seeds.positions, 3)[1]
+        return seeds.with_velocities(np.median(rows.priors[around, VELOCITY], axis=1))
 
     def take_over(self, other: "FollowingSchedule") -> None:
         """Start from what another frame of the same cameras has taught."""
@@ -106,8 +105,7 @@ class FollowingSchedule(Schedule):
             yield Step("Correcting")
         relief = TUNING.crowd_relief if self.is_crowded else 1  # Tracks weed out ghosts better.
         self.plan = Pass(round(0.75 * TUNING.steps * effort), self.plan.level, relief)
-        is_calm = self.ghosts < TUNING.many_ghosts and effort < 3 and not self.learners
-        renewed = (yield from self._add_few()) if is_calm else 1.0
+        renewed = 1.0
         while renewed > 3 * TUNING.few and self.passes < 4:
             renewed = yield from self.later_pass()
         level = next_level(self.plan.level, self.ghosts, self.near_limit(), TUNING)
@@ -164,26 +162,3 @@ class FollowingSchedule(Schedule):
         disparity = learning.with_disparity(fit, samples, fields.TERMS).disparity - smooth
         fit.optics = replace(fit.optics, disparity=learning.without_move(disparity, jacobians))
         fit.lags, fit.rows, self.movement = lags, fit.rows, Movement()
-
-    def _add_few(self) -> Job[float]:
-        """Let seeds compete while all else stands still. Return the share of new particles."""
-        fit, self.passes, weights = self.fit, self.passes + 1, self.weights()
-        fit.learn_background()
-        seeds, held = (yield from self.seeds()), fit.rows
-        faintest, steps = self.plan.level * TUNING.faintest, TUNING.steps // 4
-        with fit.images.holding():
-            fit.rows = seeds
-            for index in range(steps + 2 if len(seeds) else 0):
-                ramp = min(index / steps, 1)
-                fit.step(rising_momentum(index), (weights[0] * ramp, weights[1] * ramp))
-                fit.rows = fit.rows[fit.rows.light > faintest * ramp]
-                if index == steps:
-                    fit.rows = fit.rows.merged(fit.optics.twin_radius)
-        added = len(fit.rows)
-        fit.rows = fit.rows.joined(held)
-        yield Step("Searching")
-        for index in (1, 2):
-            fit.step(rising_momentum(index), weights, TUNING.sharpness, learn_noise=index == 2)
-        fit.rows = fit.rows[fit.rows.light > faintest].merged(fit.optics.twin_radius)
-        self.ghosts = fit.ghosts()
-        return added / max(len(fit.rows), 1)

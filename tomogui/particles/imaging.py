@@ -9,6 +9,7 @@ import numpy as np
 
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Doubles
+from tomogui.core.overlap import AT_ONCE
 from tomogui.image_model import fields
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spline import separation_of
@@ -30,10 +31,12 @@ class Imaging:
     @classmethod
     def shared(cls, cameras: Sequence[Camera], optics: Optics) -> "Imaging":
         """Return an imaging of its own, without building the tables again for every frame."""
-        known = _LATEST[:]
-        if not (known and known[0].optics is optics and all(map(is_, known[0].cameras, cameras))):
-            known = _LATEST[:] = [cls(cameras, optics)]
-        return copy(known[0])
+        for known in _LATEST[:]:
+            if known.optics is optics and all(map(is_, known.cameras, cameras)):
+                return copy(known)
+        known = cls(cameras, optics)
+        _LATEST[:] = [*_LATEST[1 - AT_ONCE :], known]
+        return copy(known)
 
     def use(self, optics: Optics) -> None:
         """Change to other optics of the same grid, and rebuild the tables that differ."""

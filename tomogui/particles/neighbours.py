@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Doubles, Floats
+from tomogui.core.arrays import Array, Doubles, Floats, stable_order
 from tomogui.core.jit import Share, inline, kernel, own_range, parallel_kernel
 
 _CELL = 16  # voxels
@@ -28,8 +28,7 @@ def in_z_order(positions: Array) -> Array:
     keys = (
         _SPREAD_BITS[cells[:, 2]] | _SPREAD_BITS[cells[:, 0]] << 1 | _SPREAD_BITS[cells[:, 1]] << 2
     )
-    # With the index in its low bits, a key sorts stably, and many times faster than argsort.
-    return np.asarray(np.sort(keys << 32 | np.arange(len(keys))) & 0xFFFFFFFF)
+    return stable_order(keys)
 
 
 def roots_of(parents: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Doubles, Flags, Floats
+from tomogui.core.arrays import Array, Doubles, Flags, Floats, bounds
 from tomogui.particles.fit import ParticleFit
 from tomogui.particles.measured import MeasuredParticles
 from tomogui.particles.motion import LOG_GAIN, SIZE
@@ -173,7 +173,8 @@ def _features(fit: ParticleFit, evidence: Evidence, counted: Flags) -> Doubles:
 
 def _densities(positions: Floats, is_clear: Flags) -> list[Array]:
     """Return how many clear particles lie around each one: ghosts also appear where none can be."""
-    low, extent = positions.min(axis=0), np.ptp(positions, axis=0) + 1
+    low, high = bounds(positions)
+    extent = high - low + 1
     count = max(int(np.count_nonzero(is_clear)), 1)
 
     def around(cells: Array) -> Array:

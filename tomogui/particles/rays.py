@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogui.core.arrays import Array, Floats
-from tomogui.core.jit import Share, f32, i64, inline, kernel, own_range, parallel_kernel
+from tomogui.core.arrays import Array, Flags, Floats
+from tomogui.core.jit import Share, f32, i64, inline, kernel, parallel_kernel
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.shadows import Shadows, is_hidden
 from tomogui.projection.lattice import LatticeNodes, linearise
-from tomogui.projection.pruning import LIT
 
 UNSEEN, UNSEEN_HEIGHT = 2, 0.5
 """The penalty and the height of a view that says nothing."""
@@ -21,6 +20,7 @@ STRIDE = 32
 """Steps of one voxel over which the projections are taken as linear, until a place is lit."""
 _RAYS_PER_TASK = 16
 _LONGEST_CLIMB = 5
+_BESIDE_BAND = 2.5  # voxels, from which a place may climb in or outscore one there
 _STEPS = np.vstack([np.eye(3), -np.eye(3)]).astype(np.float32)
 
 Point = tuple[float, float, float]
@@ -38,13 +38,13 @@ class RatedImages(NamedTuple):
 
 
 @kernel
-def list_peaks(heights: Floats, penalties: Array) -> Floats:
-    """Return (N, 2): the column and the row of one bordered image's lit peaks."""
+def list_peaks(heights: Floats, is_chosen: Flags) -> Floats:
+    """Return (N, 2): the column and the row of an image's peaks among the chosen pixels."""
     peaks, count = np.empty((heights.size // 4, 2), np.float32), 0
     for y in range(1, len(heights) - 1):
-        above, line, below, rated = heights[y - 1], heights[y], heights[y + 1], penalties[y]
+        above, line, below, chosen = heights[y - 1], heights[y], heights[y + 1], is_chosen[y]
         for x in range(1, len(line) - 1):
-            if rated[x] != LIT:
+            if not chosen[x]:
                 continue
             own = line[x]
             before = max(line[x - 1], above[x - 1], above[x], above[x + 1])
@@ -104,6 +104,15 @@ def _crossing(point: Point, sight: Point, limits: Floats) -> tuple[float, float]
         )
         near, far = max(near, min(one, other)), min(far, max(one, other))
     return near, far
+
+
+@inline
+def _is_near_band(y: float, reach: float, bands: tuple[float, float]) -> bool:
+    """Tell whether a place within `reach` of `y` could become a seed of `Decoys.bands`."""
+    period, width = f32(bands[0]), f32(bands[1])
+    turns = (y - f32(0.5) * width) / period
+    apart = abs(turns - np.floor(turns) - f32(0.5)) * period
+    return bool(apart <= f32(0.5) * width + f32(reach) + f32(_BESIDE_BAND))
 
 
 @inline
@@ -169,6 +178,7 @@ def walk_rays(
     peaks: Floats,
     lattice: LatticeNodes,
     limits: Floats,
+    bands: tuple[float, float],
     images: RatedImages,
     shadows: Shadows,
     found: Floats,
@@ -185,7 +195,7 @@ def walk_rays(
     centre = np.empty(3, np.float32)
     for axis in range(3):
         centre[axis] = half * (limits[0, axis] + limits[1, axis])
-    for task in own_range(share, -(-len(peaks) // _RAYS_PER_TASK)):
+    for task in range(share[0], -(-len(peaks) // _RAYS_PER_TASK), share[1]):
         maps, sums = np.empty((4, nodes.shape[3]), np.float32), np.empty((2, STRIDE), np.int32)
         begin = task * _RAYS_PER_TASK
         for n in range(begin, min(begin + _RAYS_PER_TASK, len(peaks))):
@@ -202,6 +212,8 @@ def walk_rays(
             for done in range(0, length, STRIDE):
                 ahead = min(STRIDE // 2, length - 1 - done)
                 middle = _along(first, sight, done + ahead)
+                if not _is_near_band(middle[1], abs(sight[1]) * (STRIDE // 2), bands):
+                    continue
                 linearise(nodes, origin, spacing, middle, f32(BORDER), maps)
                 start = _along(_onto_ray(maps, lane, middle, column, row), sight, -ahead)
                 move = (start[0] - middle[0], start[1] - middle[1], start[2] - middle[2])
@@ -215,6 +227,8 @@ def walk_rays(
                     if sums[0, step] > budget:
                         continue
                     place = _along(start, sight, step)
+                    if not _is_near_band(place[1], 0, bands):
+                        continue
                     linearise(nodes, origin, spacing, place, f32(BORDER), maps)
                     score = _score(heights, penalties, budget, Shadows(depths, slopes), maps, place)
                     is_next = last == done + step - 1

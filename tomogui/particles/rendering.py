@@ -12,6 +12,7 @@ from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import Share, f32, inline, own_range, parallel_kernel
 from tomogui.core.lanes import WIDTH, Lanes, load, spread, store, total
 from tomogui.image_model.spline import KNOTS_PER_PIXEL, Triple, bends, locate, slopes, values
+from tomogui.image_model.table import KNOT_ROW
 from tomogui.particles.tiles import next_run
 
 COLUMN, ROW, LIGHT, NODE, BLUR = range(5)
@@ -30,6 +31,8 @@ INFORMATION_FIELDS = 6
 
 CHUNK = 256
 """Particles that a thread takes at once."""
+
+_PIXEL_ROW = KNOTS_PER_PIXEL * KNOT_ROW
 
 
 class Images(NamedTuple):
@@ -57,6 +60,21 @@ def is_inside(column: float, row: float, height: int, width: int, side: int) -> 
 
 
 @inline
+def _window(planes: Floats) -> tuple[int, int, int]:
+    """Return a window's rows and columns, and a column's share of the coefficients of a strip."""
+    _, strips, knot_rows, knots, _ = planes.shape
+    return knot_rows // KNOTS_PER_PIXEL, strips * WIDTH, knot_rows * knots
+
+
+@inline
+def _entry(planes: Floats, node: float, row_knot: int, column_knot: int) -> int:
+    """Return the flat index of the first coefficient of a spot."""
+    return (
+        int(node) * planes.shape[1] * planes.shape[2] + row_knot
+    ) * KNOT_ROW + column_knot * WIDTH
+
+
+@inline
 def _scaled(triple: Triple, factor: float) -> Triple:
     return triple[0] * factor, triple[1] * factor, triple[2] * factor
 
@@ -76,9 +94,9 @@ def _mixed(first: Lanes, second: Lanes, third: Lanes, weights: Triple) -> Lanes:
 
 
 @inline
-def _across(planes: Floats, at: int, step: int, weights: Triple) -> Lanes:
+def _across(planes: Floats, at: int, weights: Triple) -> Lanes:
     """Return eight pixels of one row of knots."""
-    return _mixed(load(planes, at), load(planes, at + step), load(planes, at + 2 * step), weights)
+    return _mixed(load(planes, at), load(planes, at + WIDTH), load(planes, at + 2 * WIDTH), weights)
 
 
 @inline
@@ -105,8 +123,7 @@ def _spline_weights(
 def _draw_band(spots: Floats, planes: Floats, model: Floats, top: int, bottom: int) -> None:
     """Add the spots to the rows of one image from `top` to before `bottom`."""
     height, width = model.shape
-    knot_rows, columns = planes.shape[2], planes.shape[3]
-    rows, step = knot_rows // KNOTS_PER_PIXEL, knot_rows * columns
+    rows, columns, strip = _window(planes)
     for n in range(len(spots)):
         if not is_inside(spots[n, COLUMN], spots[n, ROW], height, width, columns):
             continue
@@ -118,13 +135,13 @@ def _draw_band(spots: Floats, planes: Floats, model: Floats, top: int, bottom: i
         column, column_knot, across = locate(spots[n, COLUMN])
         upper, middle, lower = _spline_weights(spots, n, across, down)
         corner = row * width + column - (columns // 2 - 1)
-        entry = (5 * int(spots[n, NODE]) + column_knot) * step + row_knot * columns
+        entry = _entry(planes, spots[n, NODE], row_knot, column_knot)
         for lane in range(0, columns, WIDTH):
             for r in range(first, last):
-                at, knots = corner + r * width + lane, entry + 3 * r * columns + lane
-                line = load(model, at) + _across(planes, knots, step, upper)
-                line = line + _across(planes, knots + columns, step, middle)
-                store(model, at, line + _across(planes, knots + 2 * columns, step, lower))
+                at, knots = corner + r * width + lane, entry + r * _PIXEL_ROW + lane * strip
+                line = load(model, at) + _across(planes, knots, upper)
+                line = line + _across(planes, knots + KNOT_ROW, middle)
+                store(model, at, line + _across(planes, knots + 2 * KNOT_ROW, lower))
 
 
 @parallel_kernel
@@ -134,12 +151,10 @@ def draw_and_compare(
     planes: Floats,
     images: Images,
     parts: int,
-    base: Floats,
     sums: Array,
 ) -> None:
     """In the tiles, draw `spots[camera, particle]`, and set the weighted residual w·(y − m).
 
-    They are drawn over `base`, unless it is empty.
     `sums[camera, row]` gets Σm² and Σ(y·m). Each image is cut into `parts` for the
     threads; every pixel adds its particles in the same order however it is cut.
     """
@@ -152,12 +167,8 @@ def draw_and_compare(
             left, right = next_run(tiles[camera], y, 0, width)
             while left < right:
                 line = model[camera, y, left:right]
-                if len(base):
-                    under = base[camera, y, left:right]
-                    for x in range(len(line)):
-                        line[x] = under[x]
-                else:
-                    line[:] = 0
+                for x in range(len(line)):
+                    line[x] = 0
                 left, right = next_run(tiles[camera], y, right, width)
         _draw_band(spots[camera], planes, model[camera], top, bottom)
         floor, zero = floors[camera], np.float32(0)
@@ -193,8 +204,7 @@ def read_moments(
 ) -> None:
     """Fill `moments[camera, particle]` from the weighted `residual`; `BY_BLUR` only if asked."""
     cameras, height, width = residual.shape
-    knot_rows, columns = planes.shape[2], planes.shape[3]
-    rows, step = knot_rows // KNOTS_PER_PIXEL, knot_rows * columns
+    rows, columns, strip = _window(planes)
     chunks = -(-spots.shape[1] // CHUNK)
     for task in own_range(share, cameras * chunks):
         camera, begin = task // chunks, task % chunks * CHUNK
@@ -208,23 +218,23 @@ def read_moments(
             row, row_knot, down = locate(own[n, ROW])
             column, column_knot, across = locate(own[n, COLUMN])
             corner = origin + row * width + column
-            entry = (5 * int(own[n, NODE]) + column_knot) * step + row_knot * columns
+            entry = _entry(planes, own[n, NODE], row_knot, column_knot)
             # The residual's product with each of the 3×3 shifted windows of coefficients.
             a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = drawn = spread(0)
             for lane in range(0, columns, WIDTH):
                 for r in range(rows):
-                    at, a = corner + r * width + lane, entry + 3 * r * columns + lane
-                    b, c, line = a + columns, a + 2 * columns, load(residual, at)
-                    centre = load(planes, b + step)
+                    at, a = corner + r * width + lane, entry + r * _PIXEL_ROW + lane * strip
+                    b, c, line = a + KNOT_ROW, a + 2 * KNOT_ROW, load(residual, at)
+                    centre = load(planes, b + WIDTH)
                     a0 = a0 + load(planes, a) * line
-                    a1 = a1 + load(planes, a + step) * line
-                    a2 = a2 + load(planes, a + 2 * step) * line
+                    a1 = a1 + load(planes, a + WIDTH) * line
+                    a2 = a2 + load(planes, a + 2 * WIDTH) * line
                     b0 = b0 + load(planes, b) * line
                     b1 = b1 + centre * line
-                    b2 = b2 + load(planes, b + 2 * step) * line
+                    b2 = b2 + load(planes, b + 2 * WIDTH) * line
                     c0 = c0 + load(planes, c) * line
-                    c1 = c1 + load(planes, c + step) * line
-                    c2 = c2 + load(planes, c + 2 * step) * line
+                    c1 = c1 + load(planes, c + WIDTH) * line
+                    c2 = c2 + load(planes, c + 2 * WIDTH) * line
                     drawn = drawn + centre * load(model, at)
             plain, sloped = values(down), slopes(down)
             p0, p1, p2 = (
@@ -265,8 +275,7 @@ def read_information(
     """Fill `information[camera, particle]`, with the pixels' `weights`, which are positive."""
     model, residual = images.model, images.weighted_residual
     cameras, height, width = model.shape
-    knot_rows, columns = planes.shape[2], planes.shape[3]
-    rows, step = knot_rows // KNOTS_PER_PIXEL, knot_rows * columns
+    rows, columns, strip = _window(planes)
     chunks = -(-spots.shape[1] // CHUNK)
     for task in own_range(share, cameras * chunks):
         camera, begin = task // chunks, task % chunks * CHUNK
@@ -278,19 +287,19 @@ def read_information(
                 row, row_knot, down = locate(own[n, ROW])
                 column, column_knot, across = locate(own[n, COLUMN])
                 corner = origin + row * width + column
-                entry = (5 * int(own[n, NODE]) + column_knot) * step + row_knot * columns
+                entry = _entry(planes, own[n, NODE], row_knot, column_knot)
                 plain, sloped = values(across), slopes(across)
                 for lane in range(0, columns, WIDTH):
                     for r in range(rows):
-                        at, a = corner + r * width + lane, entry + 3 * r * columns + lane
-                        upper = _across(planes, a, step, plain)
-                        middle = _across(planes, a + columns, step, plain)
-                        lower = _across(planes, a + 2 * columns, step, plain)
+                        at, a = corner + r * width + lane, entry + r * _PIXEL_ROW + lane * strip
+                        upper = _across(planes, a, plain)
+                        middle = _across(planes, a + KNOT_ROW, plain)
+                        lower = _across(planes, a + 2 * KNOT_ROW, plain)
                         spot = _mixed(upper, middle, lower, values(down))
                         by_row = _mixed(upper, middle, lower, slopes(down))
-                        upper = _across(planes, a, step, sloped)
-                        middle = _across(planes, a + columns, step, sloped)
-                        lower = _across(planes, a + 2 * columns, step, sloped)
+                        upper = _across(planes, a, sloped)
+                        middle = _across(planes, a + KNOT_ROW, sloped)
+                        lower = _across(planes, a + 2 * KNOT_ROW, sloped)
                         by_column = _mixed(upper, middle, lower, values(down))
                         weight, line = load(weights, at), load(residual, at)
                         uu = uu + by_column * by_column * weight

@@ -1,7 +1,6 @@
 """The recorded images, the particles drawn over them, and the noise of what is left."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -37,7 +36,6 @@ class ResidualImages:
         shape = (len(views), height, width)
         self.light, self.model, self.weighted_residual = np.zeros((3, *shape), np.float32)
         self.variance = np.full(shape, np.inf, np.float32)
-        self._base = self.model[:0]
         self._tiles = self._drawn_tiles = tiles_of(self.model[:, :0], shape)
         self.usable = np.zeros(shape, np.bool_)
         self.noise = np.maximum(np.array([view.noise for view in views]) / unit, 1e-3 * heights)
@@ -96,14 +94,7 @@ class ResidualImages:
         parts = threads // int(np.gcd(threads, len(self.shapes)))
         before, self._drawn_tiles = self._drawn_tiles, tiles_of(spots, self.model.shape)
         self._tiles = before | self._drawn_tiles
-        draw_and_compare(spots, planes, self.arrays, parts, self._base, self._sums)
-
-    @contextmanager
-    def holding(self) -> Iterator[None]:
-        """Keep what is drawn now under all that is drawn meanwhile."""
-        self._base, held = self.model.copy(), self._drawn_tiles
-        yield
-        self._base, self._drawn_tiles = self.model[:0], self._drawn_tiles | held
+        draw_and_compare(spots, planes, self.arrays, parts, self._sums)
 
     def weights(self) -> Floats:
         """Return every pixel's weight w, which is tiny where a pixel says nothing."""

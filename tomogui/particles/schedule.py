@@ -160,7 +160,10 @@ class Schedule:
     def seeds(self, height: float = 0.0) -> Job[ParticleRows]:
         """Return new particles where that `height` is unexplained, or the least of this level."""
         level = max(height * self.plan.level, 0.7 * TUNING.faintest * self.plan.level)
-        positions, heights, is_decoy, self.fit.decoys = yield from find_seeds(self.fit, level)
+        shown = min(learning.typical_purity(self.fit) / TUNING.usual_purity, 1)
+        positions, heights, is_decoy, self.fit.decoys = yield from find_seeds(
+            self.fit, level, shown
+        )
         return ParticleRows.at(positions, heights / 2, len(self.views), is_decoy)
 
     def weights(self, share: float = 1.0) -> tuple[float, float]:

@@ -41,18 +41,19 @@ class Seeds(NamedTuple):
     """Where those were sought."""
 
 
-def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
+def find_seeds(fit: ParticleFit, level: float, shown: float = 1.0) -> Job[Seeds]:
     """Return the places where the unexplained light of all cameras peaks.
 
     `level` is the lowest height that counts, in typical spots. Once there are particles, a place
     also counts that only two cameras see, or whose light in one a bright neighbour has taken.
+    In a crowd, a missing particle leaves only the share `shown` of its light to the residual.
     """
     lenient, decoys = len(fit.rows) > 0, fit.decoys
-    heights, penalties = rate_pixels(fit, level, lenient)
+    heights, penalties, is_clear = rate_pixels(fit, level, lenient, shown)
     lattice, cameras = fit.imaging.lattice, len(heights)
     if 0 < np.count_nonzero(is_late := fit.lags.delays != 0) <= cameras - fewest_views(cameras):
         # A seed's velocity is still unknown, and so is its place in a late view.
-        heights[is_late], penalties[is_late] = UNSEEN_HEIGHT, UNSEEN
+        heights[is_late], penalties[is_late], is_clear[is_late] = UNSEEN_HEIGHT, UNSEEN, False
     budget = UNSEEN * (cameras - fewest_views(cameras))
     if lenient and cameras > 2:
         budget = max(budget + UNSEEN, _TAKEN)
@@ -60,18 +61,24 @@ def find_seeds(fit: ParticleFit, level: float) -> Job[Seeds]:
     if len(depths):
         hopeful = np.where(depths < np.inf, np.minimum(penalties, UNSEEN), penalties)
     images = RatedImages(heights, penalties, hopeful, budget)
-    peaks = in_threads(list_peaks, heights, penalties)
+    peaks = in_threads(list_peaks, heights, is_clear)
     targets = yield from _lit_places(fit, lattice, images, peaks)
     if not len(fit.rows):
         decoys = decoys.for_seeds(len(targets), fit.optics.grid.size[1])
-    displaced = yield from _lit_places(fit, lattice.shifted(decoys.offsets), images, peaks)
+    displaced = yield from _lit_places(
+        fit, lattice.shifted(decoys.offsets), images, peaks, decoys.bands
+    )
     both = np.r_[targets, displaced[decoys.are_sought(displaced[:, 1])]]
     means = both[:, 3] ** np.float32(1 / cameras)
     return Seeds(both[:, :3], means, np.arange(len(both)) >= len(targets), decoys)
 
 
 def _lit_places(
-    fit: ParticleFit, lattice: Lattice, images: RatedImages, peaks: list[Floats]
+    fit: ParticleFit,
+    lattice: Lattice,
+    images: RatedImages,
+    peaks: list[Floats],
+    bands: tuple[float, float] = (1.0, 1.0),
 ) -> Job[Floats]:
     """Return (N, 4): the places on the peaks' rays that outscore all beside them, and the score."""
     limits = np.array([lattice.start, lattice.stop - 1], np.float32)
@@ -81,7 +88,9 @@ def _lit_places(
     for camera, own in enumerate(peaks):
         for first in range(0, len(own), len(found)):
             some = own[first : first + len(found)]
-            walk_rays(camera, some, lattice.nodes, limits, images, fit.shadows, found, counts)
+            walk_rays(
+                camera, some, lattice.nodes, limits, bands, images, fit.shadows, found, counts
+            )
             lengths = counts[: len(some)]
             rays = np.repeat(np.arange(len(some)), lengths)
             parts.append(found[rays, np.arange(len(rays)) - (np.cumsum(lengths) - lengths)[rays]])
@@ -97,11 +106,17 @@ def _best(places: Floats) -> Floats:
     return np.asarray(places[best == np.arange(len(places))])
 
 
-def rate_pixels(fit: ParticleFit, level: float, lenient: bool) -> tuple[Floats, Array]:
-    """Return the bordered images of the filtered residual in typical spots, and of penalties."""
+def rate_pixels(
+    fit: ParticleFit, level: float, lenient: bool, shown: float = 1.0
+) -> tuple[Floats, Array, Flags]:
+    """Return the bordered images of the filtered residual in typical spots, and of penalties.
+
+    The third image tells where the residual is too high for noise, that of the drawn light too.
+    """
     fit.draw()
     images, separations = fit.images, fit.imaging.separations
     heights, penalties = np.empty_like(images.light), np.empty(images.light.shape, np.uint8)
+    is_clear = np.empty(heights.shape, np.bool_)
     variances = 1 / (4 * np.pi * fit.imaging.table.typical(ENERGY))
 
     def rate(camera: int) -> None:
@@ -119,18 +134,26 @@ def rate_pixels(fit: ParticleFit, level: float, lenient: bool) -> tuple[Floats, 
             else:
                 np.minimum(one, other, out=heights[camera])
         lowered = variance / (variance + taps @ np.arange(-2, 3) ** 2)
-        least_noise = TUNING.seed_noise * float(taps @ taps)
+        least_noise = np.sqrt(shown) * TUNING.seed_noise * float(taps @ taps)
         levels = [
             peak * lowered,
             level * peak * lowered,
             least_noise * noise,
             least_noise * images.relative_errors[camera] * fit.is_free,
             TUNING.taken_height * peak if lenient else np.inf,
+            np.sqrt(shown) * TUNING.ray_noise / TUNING.seed_noise,
+            least_noise**2 * images.measured_noise[camera, 1],
         ]
-        _rate(*arrays[1:], np.array(levels, np.float32), heights[camera], penalties[camera])
+        _rate(
+            *arrays[1:],
+            np.array(levels, np.float32),
+            heights[camera],
+            penalties[camera],
+            is_clear[camera],
+        )
 
     in_threads(rate, range(len(heights)))
-    return heights, penalties
+    return heights, penalties, is_clear
 
 
 def _taps(variance: float) -> Floats:
@@ -176,7 +199,12 @@ def _smooth_residual(
 
 @kernel
 def _rate(
-    model: Floats, variance: Floats, levels: Floats, heights: Floats, penalties: Array
+    model: Floats,
+    variance: Floats,
+    levels: Floats,
+    heights: Floats,
+    penalties: Array,
+    is_clear: Flags,
 ) -> None:
     """Scale `heights` to typical spots, and set each pixel's penalty."""
     scale, lowest, noise, error, bright = (
@@ -188,9 +216,12 @@ def _rate(
     )
     for y in range(len(model)):
         drawn, dark, height, penalty = model[y], variance[y], heights[y], penalties[y]
+        clear, sure, shot = is_clear[y], levels[5], levels[6]
         for x in range(len(drawn)):
             wrong = error * drawn[x]
-            least = max(lowest, np.sqrt(noise * noise * abs(dark[x]) + wrong * wrong))
+            square = noise * noise * abs(dark[x]) + wrong * wrong
+            least = max(lowest, np.sqrt(square))
+            clear[x] = height[x] > max(least, sure * np.sqrt(square + shot * abs(drawn[x])))
             is_lit, is_unseen = height[x] > least, dark[x] == np.inf
             is_taken = (drawn[x] > bright) | (dark[x] < 0) | (dark[x] > f32(_NOISY_PIXEL))
             value = height[x] if is_lit else max(min(height[x], lowest), f32(_TAKEN_SHARE) * lowest)

@@ -15,6 +15,7 @@ from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import kernel
 from tomogui.core.robust import robust_sigma
 from tomogui.particles.fit import ParticleFit
+from tomogui.particles.rays import list_peaks
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.seeds import rate_pixels
 from tomogui.particles.tuning import TUNING
@@ -114,16 +115,11 @@ def _vertex(before: Array, middle: Array, after: Array) -> Array:
 def _peaks(heights: Floats, low: Array, high: Array) -> Doubles:
     """Return the (column, row) of a bordered image's peaks in a rectangle, brightest first."""
     (left, top), (right, bottom) = np.clip([low, high], 0, 1e6).astype(int) + BORDER
-    part = heights[top:bottom, left:right]
-    rows, columns = np.array(np.nonzero(part[1:-1, 1:-1] > 1.5 * _LEVEL)) + 1
-    for down, across in set(np.ndindex(3, 3)) - {(1, 1)}:
-        is_higher = part[rows, columns] > part[rows + down - 1, columns + across - 1]
-        rows, columns = rows[is_higher], columns[is_higher]
+    part = np.ascontiguousarray(heights[top:bottom, left:right])
+    peaks = list_peaks(part, part > 1.5 * _LEVEL)
+    columns, rows = np.rint(peaks).astype(int).T
     order = np.argsort(-part[rows, columns], kind="stable")
-    rows, columns = rows[order], columns[order]
-    x = columns + _vertex(*(part[rows, columns + k] for k in (-1, 0, 1)))
-    y = rows + _vertex(*(part[rows + k, columns] for k in (-1, 0, 1)))
-    return np.asarray(np.c_[x + left - BORDER, y + top - BORDER])
+    return np.asarray(peaks[order] + np.array([left, top]) - BORDER)
 
 
 def _ray_ends(

@@ -1,6 +1,7 @@
 """The end of a fit: which particles are kept, how many ghosts are left, and why."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from tomogui.core.findings import Finding, FindingKind
 from tomogui.image_model.table import COVARIANCE
 from tomogui.images.spots import PIXEL_VARIANCE
 from tomogui.particles.fit import ParticleFit
+from tomogui.particles.neighbours import in_z_order
 from tomogui.particles.quality import Evidence, ghost_probabilities, weigh_evidence
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.tuning import TUNING
@@ -131,11 +133,19 @@ def unexplained_share(fit: ParticleFit) -> float:
     """
     fit.draw()
     images, size = fit.images, fit.optics.grid.size
-    voxels = np.random.default_rng(0).uniform(0, size, (4 * TUNING.samples, 3))
-    last = np.array(images.light.shape[:0:-1]) - 1
-    pixels = np.clip(fit.imaging.lattice.project(voxels) + BORDER + 0.5, 0, last).astype(int)
-    at = np.arange(len(images.light)), pixels[..., 1], pixels[..., 0]
-    light, model, dark = images.light[at], images.model[at], np.abs(images.variance[at])
-    is_clear = light > 0.2 * images.heights + 3 * images.noise * np.sqrt(dark)
+    voxels = _probes() * size
+    pixels = (fit.imaging.lattice.project(voxels) + BORDER + 0.5).astype(int)
+    cameras = np.arange(len(images.light))[:, None]
+    at = np.ravel_multi_index((cameras, *pixels.T[::-1]), images.light.shape, mode="clip")
+    light, model, dark = (each.take(at) for each in (images.light, images.model, images.variance))
+    noise = images.noise[:, None] * np.sqrt(abs(dark))
+    is_clear = light > 0.2 * images.heights[:, None] + 3 * noise
     is_missed = is_clear & (model < light / 3)
-    return float(((light * is_missed).sum(axis=0) / ((light * is_clear).sum(axis=0) + 1e-9)).min())
+    return float(((light * is_missed).sum(axis=1) / ((light * is_clear).sum(axis=1) + 1e-9)).min())
+
+
+@cache
+def _probes() -> Doubles:
+    """Return random places in the unit cube, with neighbours together."""
+    places = np.random.default_rng(0).uniform(0, 1, (4 * TUNING.samples, 3))
+    return np.asarray(places[in_z_order(256 * places)])

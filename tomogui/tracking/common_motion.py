@@ -9,12 +9,12 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median
 
-from tomogui.core.arrays import Array, Doubles
+from tomogui.core.arrays import Array, Doubles, stable_order
 from tomogui.core.robust import robust_sigma
 from tomogui.tracking.tuning import TUNING
 
+_SAMPLE = 10_000  # accelerations, for their spread
 _WINDOW = 32  # instants that are fitted at once, with a quarter as many on either side
 
 
@@ -41,14 +41,16 @@ def common_motion(
     counts = np.bincount(middles, minlength=count)
     known = np.flatnonzero(counts >= TUNING.neighbours)
     measured, smooth, pulse = np.zeros((count, 3)), np.zeros((count, 6, 3)), np.zeros((count, 3, 3))
+    by_instant = np.split(bends.T[:, stable_order(middles)], np.cumsum(counts), axis=1)
     for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1):
         if len(run) < 2:
             continue
         own = np.arange(run[0] - 1, run[-1] + 2)
         spans = np.diff(instants[own])[:, None]
-        shared = np.transpose([median(each, middles, run) for each in bends.T])
+        shared = np.array([np.median(by_instant[instant], axis=1) for instant in run])
         # A motion that the tracks' own accelerations drown is left to them.
-        is_clear = shared.std(axis=0) > robust_sigma(bends - np.median(bends, axis=0), axis=0) / 2
+        some = bends[:: len(bends) // _SAMPLE + 1]
+        is_clear = shared.std(axis=0) > robust_sigma(some - np.median(some, axis=0), axis=0) / 2
         if not (is_clear.any() or (jitter is not None and jitter.any())):
             continue
         velocities = np.cumsum(np.r_[[[0, 0, 0]], shared * (spans[1:] + spans[:-1]) / 2], axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles
 from tomogui.core.jit import f32, kernel
-from tomogui.tracking.surroundings import nearest
+from tomogui.core.nearest import nearest
 from tomogui.tracking.tuning import TUNING
 
 

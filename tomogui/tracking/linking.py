@@ -9,18 +9,19 @@ Tracks with a past go first, and with them particles whose future an earlier swe
 Those seen once then move with their linked neighbours. What is left votes on motions of its own.
 """
 
+from math import lgamma, prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
-from tomogui.core.arrays import Array, Doubles, Flags
+from tomogui.core.arrays import Array, Doubles, Flags, stable_order
+from tomogui.core.nearest import nearest
 from tomogui.core.robust import robust_sigma
 from tomogui.particles.measured import MeasuredParticles
 from tomogui.tracking.consensus import voted_links
 from tomogui.tracking.detections import Prediction
 from tomogui.tracking.prediction import carried
-from tomogui.tracking.surroundings import Surroundings, nearest
+from tomogui.tracking.surroundings import Surroundings
 from tomogui.tracking.tuning import TUNING
 
 UNLINKED = -1
@@ -43,14 +44,22 @@ class Future(NamedTuple):
 
 
 def link(
-    expected: Prediction, found: MeasuredParticles, future: Future | None, corners: Array
+    expected: Prediction,
+    found: MeasuredParticles,
+    future: Future | None,
+    corners: Array,
+    is_new: bool = True,
 ) -> Links:
-    """Link the particles of a frame. `corners` are those of the box."""
+    """Link the particles of a frame. `corners` are those of the box.
+
+    Unless they are new, an earlier sweep has voted, and the `future` holds what that found.
+    """
     linker = _Linker(expected, found, corners)
     if len(expected) and len(found):
         linker.follow(future)
         linker.grow(linker.links.rows >= 0)
-        linker.vote()
+        if is_new:
+            linker.vote()
     return linker.links
 
 
@@ -82,8 +91,7 @@ class _Linker:
             found.separate_positions(), expected.separate_positions()[own], 2
         )
         pairs = [np.c_[np.repeat(own, other.shape[1]), other.ravel()]]
-        closest = own, other[:, 0]
-        gaps = found.positions[closest[1]] - expected.positions[closest[0]]
+        gaps = _gaps(found.positions, other[:, 0], expected.positions, own)
         shift = _common_part(gaps, distances[:, 0])
         futures = np.zeros(len(found), int)
         if future and (later := np.flatnonzero(future.lengths > 1)).size and self._was_seen.any():
@@ -95,24 +103,26 @@ class _Linker:
             apart, before = nearest(origins, found.separate_positions(future.positions)[later], 1)
             pairs.append(np.c_[seen[before[:, 0]], later])
             back = _common_part(
-                expected.origins[pairs[1][:, 0]] - future.positions[later], apart[:, 0]
+                _gaps(expected.origins, pairs[1][:, 0], future.positions, later), apart[:, 0]
             )
         own, other = np.concatenate(pairs).T
         alike = expected.is_decoy[own] == found.is_decoy[other]
         own, other = own[alike], other[alike]
-        gaps = found.positions[other] - expected.positions[own] - shift
+        gaps = _gaps(found.positions, other, expected.positions, own) - shift
         weights = pasts[own].astype(float)
-        closeness = weights * _log_student(gaps, expected.variances[own] + found.variances[other])
+        closeness = weights * _log_student(
+            gaps, expected.variances.take(own, 0) + found.variances.take(other, 0)
+        )
         if future and len(pairs) > 1:
             later = np.flatnonzero(self._was_seen[own] & (futures[other] > 0))
             i, j = own[later], other[later]
-            gaps = expected.origins[i] - future.positions[j] - back
-            variances = future.variances[j] + expected.origin_variances[i]
+            gaps = _gaps(expected.origins, i, future.positions, j) - back
+            variances = future.variances.take(j, 0) + expected.origin_variances.take(i, 0)
             closeness[later] += futures[j] * _log_student(gaps, variances)
             weights[later] += futures[j]
         for _ in range(2):
             self._assign(
-                own, other, closeness / weights - np.log(self._densities(found.positions[other]))
+                own, other, closeness / weights - np.log(self._densities(found.positions))[other]
             )
 
     def grow(self, is_member: Flags) -> None:
@@ -198,7 +208,10 @@ class _Linker:
         is_open = self._is_open[own] & (rows[other] < 0)
         evidence += _prior_odds(own[is_open], evidence[is_open])
         order = np.flatnonzero((evidence > least) & is_open)
-        order, added = order[np.argsort(-evidence[order], kind="stable")], [np.zeros(0, int)]
+        order, added = (
+            order[stable_order(np.rint(-1e6 * evidence[order].clip(max=1e3)))],
+            [np.zeros(0, int)],
+        )
         while len(order):
             best = order[_is_first(own[order]) & _is_first(other[order])]
             rows[other[best]], self.links.evidence[other[best]] = own[best], evidence[best]
@@ -206,6 +219,11 @@ class _Linker:
             added.append(other[best])
             order = order[self._is_open[own[order]] & (rows[other[order]] < 0)]
         return np.concatenate(added)
+
+
+def _gaps(ends: Array, these: Array, starts: Array, those: Array) -> Array:
+    """Subtract rows. Taking them is several times quicker than indexing."""
+    return np.asarray(ends.take(these, axis=0) - starts.take(those, axis=0))
 
 
 def _prior_odds(tracks: Array, evidence: Doubles) -> float:
@@ -230,11 +248,11 @@ def _common_part(gaps: Array, distances: Doubles) -> Array:
 def _log_student(gaps: Array, variances: Array) -> Doubles:
     """Return the log density of Student's distribution, over the last axis."""
     axes, tail = gaps.shape[-1], TUNING.tail
-    constant = gammaln((tail + axes) / 2) - gammaln(tail / 2) - axes / 2 * np.log(tail * np.pi)
-    squares = np.einsum("...k,...k->...", gaps, gaps / variances)
-    return np.asarray(
-        constant - ((tail + axes) * np.log1p(squares / tail) + np.log(variances.prod(axis=-1))) / 2
-    )
+    constant = lgamma((tail + axes) / 2) - lgamma(tail / 2) - axes / 2 * np.log(tail * np.pi)
+    scaled = gaps * gaps / variances
+    squares = sum(scaled[..., axis] for axis in range(axes))
+    volumes = prod(variances[..., axis] for axis in range(axes))
+    return np.asarray(constant - ((tail + axes) * np.log1p(squares / tail) + np.log(volumes)) / 2)
 
 
 def _is_first(numbers: Array) -> Array:

@@ -23,16 +23,19 @@ def predict_frame(frames: Sequence[Detections], times: Doubles, time: float) -> 
     Particles that were seen once stay where they are: `carried` moves them.
     """
     recent = frames[-1 - TUNING.longest_gap :]
-    tracks = np.unique(np.concatenate([own.tracks for own in recent]))
+    tracks = np.sort(np.concatenate([own.tracks for own in recent]))
+    tracks = tracks[np.diff(tracks, prepend=-1) > 0]  # `unique` hashes, which is slower.
     rows, is_seen = np.swapaxes([own.rows_of(tracks) for own in frames], 0, 1)
     is_active = (is_seen[-1] > 0) | (is_seen.sum(axis=0) >= TUNING.mature)
     tracks, rows, is_seen = tracks[is_active], rows[:, is_active], is_seen[:, is_active] > 0
     starts = np.cumsum([0, *map(len, frames)])[:-1, None]
     rows, lengths, every = rows + starts, is_seen.sum(axis=0), frames[0].joined(*frames[1:])
-    last = every[rows[len(frames) - 1 - is_seen[::-1].argmax(axis=0), np.arange(len(tracks))]]
+    latest = (is_seen * np.arange(len(frames))[:, None]).max(axis=0)
+    last = every[rows[latest, np.arange(len(tracks))]]
+
+    weights = (is_seen / lengths).astype(np.float32)
 
     def mean(column: Array) -> Array:
-        weights = (is_seen / lengths).astype(np.float32)
         return np.asarray(np.einsum("tn,tn...->n...", weights, column.take(rows, axis=0)))
 
     positions = np.asarray(every.positions.take(rows, axis=0))
@@ -48,7 +51,7 @@ def predict_frame(frames: Sequence[Detections], times: Doubles, time: float) -> 
     steps = np.tile(np.arange(width), len(tracks))
     paths = Paths(np.arange(len(tracks) + 1) * width, intervals, steps, own.astype(float), spreads)
     expected, spreads, _ = filtered(paths, MotionModel(), sigmas)
-    share = (time - times[-1]) / (time - times[len(frames) - 1 - is_seen[::-1].argmax(axis=0)])
+    share = (time - times[-1]) / (time - times[latest])
     prediction = Prediction(
         expected.astype(np.float32),
         spreads.astype(np.float32),
@@ -98,13 +101,14 @@ def _acceleration_sizes(
         return np.zeros(len(last))
     spans = np.diff(times[-3:])[:, None, None]
     velocities = np.diff(positions[-3:], axis=0) / spans
-    noise = variances[-3:].mean(axis=(0, 2))
+    noise = variances[-3:].mean(axis=0) @ np.full(3, 1 / 3, np.float32)
     is_known = np.isfinite(noise)
-    around, weights = Surroundings(last.positions), 1.0 * (is_known & ~last.is_decoy)
+    weights = 1.0 * (is_known & ~last.is_decoy)
     if len(times) == 2 or not weights.any():
         # Nothing shows an acceleration yet. A flow that can be tracked turns by less than this.
         return np.asarray(TUNING.shears[-1] * np.linalg.norm(velocities[-1], axis=1) + 0.1, float)
     bends = np.linalg.norm(np.diff(velocities, axis=0)[0] / spans.mean(), axis=1)
+    around = Surroundings(last.positions)
     # The mean length of a normal vector is 1.6 σ, and wrong links move it less than the RMS.
     squares = np.square(around.mean(bends * is_known, weights) / 1.6)
     by_noise = 6 * around.mean(np.where(is_known, noise, 0), weights) / spans.mean() ** 4

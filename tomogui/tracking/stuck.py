@@ -6,9 +6,9 @@ Fluid at rest fills a volume. These lie on a surface, or rest alone while the fl
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles
+from tomogui.core.nearest import nearest
 from tomogui.tracking.fitting import TrackPoints
 from tomogui.tracking.kalman import POSITION, VELOCITY
-from tomogui.tracking.surroundings import nearest
 from tomogui.tracking.tuning import TUNING
 
 
@@ -20,7 +20,10 @@ def stuck_tracks(frames: list[TrackPoints], voxel: float) -> Array:
     points = np.concatenate([own.points[:, : VELOCITY + 1] for own in frames]) / voxel
     places = np.transpose([np.bincount(rows, each) / lengths for each in points[:, POSITION].T])
     speeds = np.bincount(rows, np.linalg.norm(points[:, VELOCITY], axis=1)) / lengths
-    resting = np.flatnonzero((speeds < TUNING.at_rest) & (lengths >= TUNING.mature))
+    # Beside a wall the fluid creeps, which shows in the end, while noise goes to and fro.
+    ways = np.linalg.norm([np.bincount(rows, each) for each in points[:, VELOCITY].T], axis=0)
+    is_still = (speeds < TUNING.at_rest) & (ways < TUNING.at_rest * TUNING.time_scale)
+    resting = np.flatnonzero(is_still & (lengths >= TUNING.mature))
     last = frames[-1]
     if not (len(resting) and len(last.tracks)):
         return tracks[:0]

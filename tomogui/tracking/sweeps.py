@@ -94,7 +94,7 @@ class Sweeps:
         corrector, expected = self._corrector, self._predict(known, frame)
         shown, is_lost = Step(f"Tracking frame {frame}"), False
         found: MeasuredParticles | None = self.found.get(frame)
-        links = self._link(expected, found, future) if found is not None else None
+        links = None if found is None else self._link(expected, found, future, bool(views))
         if views:
             start, sources = _start_of_fit(expected, found, links, future, corrector.is_crowded)
             if start:
@@ -151,11 +151,15 @@ class Sweeps:
         return expected
 
     def _link(
-        self, expected: Prediction | None, found: MeasuredParticles, future: Future | None
+        self,
+        expected: Prediction | None,
+        found: MeasuredParticles,
+        future: Future | None,
+        is_new: bool = True,
     ) -> Links:
         if not expected:
             return Links(np.full(len(found), UNLINKED), np.zeros(len(found)))
-        return link(expected, found, future, self._corrector.corners)
+        return link(expected, found, future, self._corrector.corners, is_new or not future)
 
 
 def _start_of_fit(

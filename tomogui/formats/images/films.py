@@ -138,14 +138,17 @@ class _Cursor:
     """An open film, and the frame that it has decoded last."""
 
     def __init__(self) -> None:
-        self.lock, self.frame = threading.Lock(), -1
+        self.frame = -1
         self.film: Any = None
 
 
 @lru_cache(maxsize=MAX_CAMERAS)
-def _cursor_of(decoder: "_Decoder") -> _Cursor:
-    """The films that were read last stay open, so that the next frame needs no seeking."""
-    return _Cursor()
+def _cursors_of(decoder: "_Decoder") -> tuple[Any, list[_Cursor]]:
+    """The films that were read last stay open, so that the next frame needs no seeking.
+
+    Each does so in two places, since two blocks of frames are computed at once.
+    """
+    return threading.Lock(), [_Cursor(), _Cursor()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +159,12 @@ class _Decoder:
     is_deep: bool
 
     def read(self, frame: int) -> Array:
-        cursor = _cursor_of(self)
-        with cursor.lock:
-            if cursor.film is None or not 0 <= frame - cursor.frame <= _NEAR:
+        lock, cursors = _cursors_of(self)
+        with lock:
+            near = [own for own in cursors if own.film and 0 <= frame - own.frame <= _NEAR]
+            cursor = max(near, key=lambda own: own.frame, default=cursors[0])
+            cursors.sort(key=lambda own: own is cursor)
+            if not near:
                 self._go_before(cursor, frame)
             while cursor.frame < frame and self._advance(cursor):
                 pass

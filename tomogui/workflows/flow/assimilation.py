@@ -20,6 +20,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import FindingKind
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, Step, finish, relayed
+from tomogui.core.overlap import overlapped
 from tomogui.core.precompile import expect_jobs
 from tomogui.core.result import Result
 from tomogui.formats.frame_file import load_result
@@ -37,7 +38,6 @@ from tomogui.velocity.measure import fine_nodes
 from tomogui.velocity.nodes import VectorGrid
 from tomogui.velocity.settings import AssimilationSettings
 from tomogui.workflows.flow.field_series import FieldSeries
-from tomogui.workflows.flow.overlap import overlapped
 
 T = TypeVar("T")
 
@@ -112,7 +112,7 @@ class _Instants(FieldSeries):
         # A field is evaluated while the next instant is fitted.
         due = _nothing()
         for number in _frames_behind(numbers[-1]):
-            frame, due = (yield from overlapped(due, advancing(number))), _nothing()
+            frame, due = (yield from overlapped([due, advancing(number)]))[1], _nothing()
             if frame is not None and number in numbers:
                 origin: dict[str, Any] = {"settings": self._asked(), "stamps": _checksum(stamps)}
                 origin["tracks"] = self._tracks(number)

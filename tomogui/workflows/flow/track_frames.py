@@ -55,7 +55,7 @@ class BlockFrames:
     def reading_ahead(self) -> Iterator[None]:
         """Prepare the next frame meanwhile, which fills the gaps in which the fit uses one core."""
         with ThreadPoolExecutor(1) as pool:
-            self._pool = pool if thread_count() > 1 else None
+            self._pool = pool
             yield
 
     def views_of(self, frame: int) -> dict[int, View] | None:
@@ -103,7 +103,7 @@ class BlockFrames:
         try:
             return waiting.result() if waiting else load_views(*arguments)
         finally:
-            if self._pool and following in self._range:
+            if self._pool and thread_count() > 1 and following in self._range:
                 self._ahead[following] = self._pool.submit(
                     load_views, arguments[0], following, arguments[2]
                 )
