@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags
+from tomogui.core.nearest import nearest
 from tomogui.image_model.working_grid import WorkingGrid
 from tomogui.solids.plane import Plane
 
@@ -29,9 +30,9 @@ class Mirror:
         """Tell which of a frame's particles are mirror images."""
         is_image = self.is_behind(positions, grid)
         if not self.is_whole and is_image.any():  # Fluid may lie beyond the edge of a plate.
-            from scipy.spatial import KDTree
-
-            gaps, _ = KDTree(positions[~is_image]).query(self.reflected(positions[is_image], grid))
+            gaps = nearest(positions[~is_image], self.reflected(positions[is_image], grid), 1)[0][
+                :, 0
+            ]
             is_image[is_image] = gaps < 3 * _THICKNESS
         return is_image
 

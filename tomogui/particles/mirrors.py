@@ -8,9 +8,9 @@ than a plane beside it does. From then on each image is drawn with its particle.
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array, Doubles
+from tomogui.core.nearest import nearest
 from tomogui.image_model.mirror import Mirror
 from tomogui.image_model.model import Optics
 from tomogui.particles import learning
@@ -28,9 +28,8 @@ def find_mirror(points: Doubles, light: Array, voxel: float) -> tuple[Plane, flo
     """Return the wall among (N, 3) particles in mm, and the share of their light in its images."""
     if len(points) < TUNING.fewest_samples * _NEIGHBOURS:
         return None
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     one = np.repeat(np.arange(len(points)), _NEIGHBOURS)
-    other = np.ravel(tree.query(points, list(range(2, _NEIGHBOURS + 2)))[1])
+    other = nearest(points, points, _NEIGHBOURS + 1)[1][:, 1:].ravel()
     steps = points[one] - points[other]
     lengths = np.linalg.norm(steps, axis=1)
     # An image is fainter than its particle.
@@ -39,15 +38,15 @@ def find_mirror(points: Doubles, light: Array, voxel: float) -> tuple[Plane, flo
         return None
     directions = steps[pairs] / lengths[pairs, None]
     trials = directions[:: len(pairs) // TUNING.samples + 1]
-    alike = KDTree(directions, balanced_tree=False)
-    commonest = trials[np.argmax(alike.query_ball_point(trials, _ALIKE, return_length=True))]
-    pairs = pairs[alike.query_ball_point(commonest, _ALIKE)]
+    crowd = int(np.clip(len(pairs) // 300, TUNING.fewest_samples, 3 * TUNING.fewest_samples))
+    commonest = trials[nearest(directions, trials, crowd)[0][:, -1].argmin()]
+    pairs = pairs[directions @ commonest > np.cos(_ALIKE)]
     wall = _between(points[one[pairs]], points[other[pairs]], voxel)
 
     def matches(plane: Plane, reach: float) -> tuple[Array, Array]:
         real = np.flatnonzero(plane.height(points) > _APART / 2 * voxel)
-        gaps, images = tree.query(plane.mirrored(points[real]), distance_upper_bound=reach * voxel)
-        return real[gaps < np.inf], np.asarray(images)[gaps < np.inf]
+        images = nearest(points, plane.mirrored(points[real]), 1, reach * voxel)[1][:, 0]
+        return real[images >= 0], images[images >= 0]
 
     for reach in (2, 1, 1):
         real, images = matches(wall, reach)

@@ -61,7 +61,9 @@ def find_seeds(fit: ParticleFit, level: float, shown: float = 1.0) -> Job[Seeds]
     if len(depths):
         hopeful = np.where(depths < np.inf, np.minimum(penalties, UNSEEN), penalties)
     images = RatedImages(heights, penalties, hopeful, budget)
-    peaks = in_threads(list_peaks, heights, is_clear)
+    # Of so many cameras, one sees any place. What their peaks hide is left to the later passes.
+    sources = cameras if lenient else max(cameras - fewest_views(cameras) + 1, 2)
+    peaks = in_threads(list_peaks, heights[:sources], is_clear)
     targets = yield from _lit_places(fit, lattice, images, peaks)
     if not len(fit.rows):
         decoys = decoys.for_seeds(len(targets), fit.optics.grid.size[1])

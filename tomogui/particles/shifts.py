@@ -9,7 +9,7 @@ in the middle of the box; the fit then follows what the cameras have turned.
 from itertools import combinations
 
 import numpy as np
-from scipy.ndimage import correlate
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import kernel
@@ -81,7 +81,8 @@ def match(
     sums = _patch_sums(fit.images.light[camera], pixels.astype(np.float32), reach, height)
     # Matched to the spot, whose peak need not be its centre: it may have two.
     spot = optics.spot_at(camera, (optics.grid.low + optics.grid.high) / 2)
-    matched = correlate(sums, spot, mode="constant")
+    windows = sliding_window_view(np.pad(sums, len(spot) // 2), spot.shape)
+    matched = np.einsum("ijkl,kl->ij", windows, spot.astype(np.float32))
     found = _clear_peak(matched)
     return (np.zeros(2), 0.0) if found is None else (found, matched.max() / height / len(pixels))
 

@@ -61,7 +61,7 @@ class Tuning:
     # Seeds
     seed_noise: float = 2.5
     """The standard deviations by which a pixel is lit: one in 160 is so by chance."""
-    ray_noise: float = 3.5
+    ray_noise: float = 3.0
     """Those by which a peak's ray is followed. A particle that survives has one such (trial)."""
     decoy_seeds: int = 400
     """In the decoys' bands in a first pass: for an estimate of ghosts within about two points."""
