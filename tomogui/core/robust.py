@@ -12,4 +12,15 @@ def robust_sigma(deviations: Array, axis: int | None = None, factor: float = 1.4
 
     The `factor` that makes this exact is 1.4826.
     """
-    return factor * np.median(np.abs(deviations), axis=axis)
+    sizes = np.abs(deviations)
+    return factor * (percentile(sizes, 50) if axis is None else np.median(sizes, axis=axis))
+
+
+def percentile(values: Array, percent: Any) -> Any:
+    """`numpy.percentile` of all values. NumPy sorts them several times quicker than it selects."""
+    ordered = np.sort(values, axis=None)
+    if not len(ordered) or np.isnan(ordered[-1]):
+        return np.full(np.shape(percent), np.nan)[()]
+    places = np.multiply(percent, (len(ordered) - 1) / 100)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return np.where(below < above, below + (above - below) * (places % 1), below)[()]

@@ -67,7 +67,7 @@ class SteadyLight:
 
     def _followed(self, image: Floats, usable: Flags) -> tuple[Floats, tuple[float, float]]:
         is_usable = usable.ravel()[self.marks]
-        marks, patterns = self.marks[is_usable], self.patterns[is_usable]
+        marks, patterns = self.marks[is_usable], self.patterns.compress(is_usable, axis=0)
         if len(marks) < 20:
             return self.light.copy(), (0.0, 0.0)
         gaps = _detail(image, marks) - patterns[:, 0]
@@ -76,8 +76,9 @@ class SteadyLight:
         for _ in range(3):
             # Cauchy's weights, against particles that pass by.
             weights = 4 / (spread + np.square(gaps - patterns @ found)) / _PIXELS_PER_DETAIL
-            covariance = np.linalg.inv(patterns.T * weights @ patterns + prior)
-            found = covariance @ (patterns.T * weights @ gaps)
+            weighted = np.multiply(patterns.T, weights, order="C")
+            covariance = np.linalg.inv(weighted @ patterns + prior)
+            found = covariance @ (weighted @ gaps)
         errors = np.sqrt(np.diag(covariance)[1:])
         shift = np.clip(found[1:], -_LARGEST_SHIFT, _LARGEST_SHIFT) * (abs(found[1:]) > 2 * errors)
         across, down = shift.tolist()
@@ -125,4 +126,4 @@ def even_out_flicker(frames: Floats, detail: Floats, noise: float) -> bool:
 def _detail(image: Floats, marks: Array) -> Doubles:
     """Return pixels less the mean of four that are two away, which is free of smooth light."""
     flat, steps = image.ravel(), 2 * np.array([-1, 1, -image.shape[1], image.shape[1]])
-    return np.asarray(flat[marks] - flat[marks[:, None] + steps].mean(axis=1), float)
+    return np.asarray(flat[marks] - flat[steps[:, None] + marks].mean(axis=0), float)

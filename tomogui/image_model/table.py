@@ -52,9 +52,12 @@ class SpotTable(NamedTuple):
         return np.array([np.sort(part)[len(part) // 2] for part in parts], float)
 
 
-def tabulate(models: Sequence[SpotModel], signal_to_noise: Array) -> SpotTable:
-    """Tabulate the models. `signal_to_noise` is each camera's typical light over its dark noise."""
-    counts = np.array([_node_counts(model) for model in models])
+def tabulate(models: Sequence[SpotModel], signal_to_noise: Array, error: float = 0.0) -> SpotTable:
+    """Tabulate the models, but no finer than their relative `error` is worth.
+
+    `signal_to_noise` is each camera's typical light over its dark noise.
+    """
+    counts = np.array([_node_counts(model, max(_NODE_STEP, error / 3)) for model in models])
     spots = [_at_nodes(model, own) for model, own in zip(models, counts, strict=True)]
     rows = max(map(_window_rows, spots, signal_to_noise))
     columns = -(-rows // WIDTH) * WIDTH
@@ -92,9 +95,9 @@ def properties_of(spots: Floats) -> Floats:
     return np.ascontiguousarray(np.array([uu, uv, vv, *inverse, heights, energy], np.float32).T)
 
 
-def _node_counts(model: SpotModel) -> Array:
+def _node_counts(model: SpotModel, step: float) -> Array:
     """Return how many nodes the change of the spot along each axis asks for."""
-    step, lengths = _NODE_STEP, model.variation()
+    lengths = model.variation()
     while (counts := np.maximum(np.ceil(lengths / step), 1)).prod() > _MOST_NODES:
         step *= 1.15
     return np.asarray(counts, int)

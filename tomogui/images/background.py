@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, kernel
+from tomogui.core.robust import percentile
 
 CELL = 8
 """Side in pixels of the finest detail that a background has."""
@@ -28,7 +29,7 @@ def measure_background(image: Floats, usable: Flags) -> tuple[Floats, float]:
     sample = thinned(roughness, usable)
     if not sample.size:
         return np.zeros_like(image), 0.0
-    smoothest, roughest = np.percentile(sample, [2, 99])
+    smoothest, roughest = percentile(sample, [2, 99])
     tolerance = max(2.5 * smoothest, 0.04 * roughest)
     chosen = np.empty(image.shape, bool)
     strips = np.empty((2, -(-len(image) // CELL), image.shape[1]), np.float32)
@@ -54,14 +55,14 @@ def quantisation_noise(image: Array) -> float:
     if sample.size and (above := sample[sample > sample.min()]).size in range(
         1, sample.size * 2 // 3
     ):
-        step = max(float(np.percentile(above, 1)) - float(sample.min()), step)
+        step = max(float(percentile(above, 1)) - float(sample.min()), step)
     return _QUANTISATION_NOISE * step
 
 
 def thinned(values: Array, chosen: Flags, most: int = 20_000) -> Array:
     """Return the chosen pixels of evenly spaced rows, enough for a statistic."""
     step = max(1, np.count_nonzero(chosen) // most)
-    some = values[::step][chosen[::step]]
+    some = np.extract(chosen[::step], values[::step])  # quicker than indexing by flags
     return np.asarray(some if some.size else values[chosen])
 
 
@@ -168,5 +169,5 @@ def _spread(deviations: Array) -> float:
     """Return a standard deviation that ignores outliers, and that whole counts do not fool."""
     if not deviations.size:
         return 0.0
-    ordinary = np.abs(deviations) <= 2.5 * np.percentile(np.abs(deviations), 90)
-    return float(np.sqrt(np.mean(np.square(deviations[ordinary], dtype=float))))
+    ordinary = np.abs(deviations) <= 2.5 * percentile(np.abs(deviations), 90)
+    return float(np.sqrt(np.mean(np.square(np.extract(ordinary, deviations), dtype=float))))

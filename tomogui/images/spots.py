@@ -10,6 +10,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import f32, kernel
+from tomogui.core.robust import percentile
 from tomogui.images.background import over_columns, thinned
 
 SIGMA_RANGE = (0.3, 3.0)
@@ -58,7 +59,7 @@ def measure_spots(
     area = 4 * np.pi * np.sqrt(variance.prod())
     brightness = _weighted_median(energy * area / np.maximum(totals, 1e-30), totals)
     # Spots of a single pixel correlate with nothing.
-    brightness = max(brightness, float(np.median(thinned(light, is_spot))) / unit, floor)
+    brightness = max(brightness, float(percentile(thinned(light, is_spot), 50)) / unit, floor)
     density = _weighted_median(totals / pixels, totals) / brightness
     return SpotStatistics(sigma, brightness * unit, density)
 

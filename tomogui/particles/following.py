@@ -105,9 +105,13 @@ class FollowingSchedule(Schedule):
             yield Step("Correcting")
         relief = TUNING.crowd_relief if self.is_crowded else 1  # Tracks weed out ghosts better.
         self.plan = Pass(round(0.75 * TUNING.steps * effort), self.plan.level, relief)
-        renewed = 1.0
-        while renewed > 3 * TUNING.few and self.passes < 4:
+        # One pass finds most new particles if tracks explain the rest, and spots lie apart.
+        is_easy = fit.rows.is_tracked.any() and purity > TUNING.crowded_purity
+        renewed, enough = 1.0, TUNING.few * (3 if is_easy else 1)
+        while renewed > enough and self.passes < 4:
             renewed = yield from self.later_pass()
+            if self.ghosts > TUNING.many_ghosts and not self.is_crowded:
+                renewed -= self.ghosts  # Each search of clutter finds other ghosts.
         level = next_level(self.plan.level, self.ghosts, self.near_limit(), TUNING)
         self.plan = self.plan._replace(level=level)
         for index in range(round(TUNING.steps / 6 * effort)):

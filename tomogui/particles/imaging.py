@@ -54,7 +54,9 @@ class Imaging:
         return np.asarray(np.maximum(self.optics.gains[0], 0.02) * self._heights)
 
     def _tabulate(self) -> None:
-        self.table: SpotTable = tabulate(self.optics.spots, self.optics.signal_to_noise)
+        self.table: SpotTable = tabulate(
+            self.optics.spots, self.optics.signal_to_noise, self.optics.model_error
+        )
         self._heights = self.table.typical(HEIGHT)
         middle = np.array([self.optics.grid.size]) / 2
         self.separations = [separation_of(own.at(middle)[0]) for own in self.optics.spots]

@@ -11,7 +11,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import in_threads
-from tomogui.core.robust import robust_sigma
+from tomogui.core.robust import percentile, robust_sigma
 from tomogui.image_model import fields
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spot_learning import SpotLearner, SpotSamples
@@ -82,7 +82,7 @@ def sample_indices(fit: ParticleFit) -> Array:
     if not len(light):
         return np.zeros(0, int)
     thinned = light[:: len(light) // TUNING.samples + 1]
-    least = min(typical_value(thinned) / 2, float(np.median(thinned)))
+    least = min(typical_value(thinned) / 2, float(percentile(thinned, 50)))
     chosen = np.flatnonzero((light > least) & fit.well_seen() & ~fit.rows.is_decoy)
     return chosen[:: len(chosen) // TUNING.samples + 1]
 
@@ -95,7 +95,7 @@ def take_samples(
     every = fit.reflections() if mirrored else fit.draw()
     (spots, seen), images = (each.take(chosen, axis=1) for each in every), fit.images
     rows, moments = fit.rows.values[chosen], fit.moments(chosen, with_blur, every[0])
-    usual = np.median(rows[:, INTENSITY]) if len(chosen) else 1.0
+    usual = percentile(rows[:, INTENSITY], 50) if len(chosen) else 1.0
     m = np.maximum(moments[..., MEAN_MODEL], 1e-9)
     properties = fit.imaging.table.properties.take(spots[..., NODE].astype(int), axis=0)
     return SampledParticles(
@@ -113,7 +113,7 @@ def take_samples(
 def typical_purity(fit: ParticleFit) -> float:
     """Return a bright spot's own share of the light under it."""
     purity = take_samples(fit).purity
-    return float(np.median(purity)) if purity.size else 1.0
+    return float(percentile(purity, 50)) if purity.size else 1.0
 
 
 def with_gains(fit: ParticleFit, samples: SampledParticles, terms: int) -> Optics:
@@ -162,7 +162,7 @@ def with_spreads(fit: ParticleFit, samples: SampledParticles) -> Optics:
     log_gains = samples.log_gains / np.sqrt(1 - 1 / seen.sum(axis=0))
     # Neighbours take up part of a spot's excess light, least of all that of the brightest.
     widening = 1 if fit.is_free else np.clip(samples.purity, 0.25, 1) ** -0.5
-    bright = seen & (light >= np.percentile(light, 75 if len(light) > 400 else 0))
+    bright = seen & (light >= percentile(light, 75 if len(light) > 400 else 0))
     gain = _excess_spread((log_gains * widening)[bright], (curvatures / widening**2)[bright])
     curvature = curvatures.sum(axis=0) + 1e-9
     size = _excess_spread(samples.rows[:, SIZE] + samples.widening / curvature, curvature / 2)
@@ -203,4 +203,5 @@ def with_spots(fit: ParticleFit, learners: Sequence[SpotLearner]) -> tuple[Optic
 
     change = max(in_threads(update, range(len(learners)))) / max(step, 0.1)
     models, ratios = tuple(each.model for each in learners), images.signal_to_noise()
-    return replace(fit.optics, spots=models, signal_to_noise=ratios * fit.optics.gains[0]), change
+    optics = replace(fit.optics, spots=models, model_error=float(np.median(images.relative_errors)))
+    return replace(optics, signal_to_noise=ratios * fit.optics.gains[0]), change

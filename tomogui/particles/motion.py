@@ -166,11 +166,19 @@ def project_particles(
                 spots[camera, n, ROW] = row
                 spots[camera, n, LIGHT] = light * max(fields[3, k], f32(0.02))
                 spots[camera, n, NODE] = node + counts[camera, 3]
-                for part in range(3):
-                    blur = size * properties[entry, COVARIANCE + part]
-                    if has_priors:
-                        blur += priors[n, np.uint64(EXPECTED + EXPECTED_FIELDS * number + 1 + part)]
-                    spots[camera, n, BLUR + part] = blur
+                uu = size * properties[entry, COVARIANCE]
+                uv = size * properties[entry, COVARIANCE + 1]
+                vv = size * properties[entry, COVARIANCE + 2]
+                if has_priors:
+                    at = EXPECTED + EXPECTED_FIELDS * number + 1
+                    uu, uv, vv = uu + priors[n, at], uv + priors[n, at + 1], vv + priors[n, at + 2]
+                    # Any wider, its middle would be drawn dark, and its light grow without end.
+                    wide = uu * properties[entry, INFORMATION] + vv * properties[entry, 2]
+                    wide = (wide + f32(2) * uv * properties[entry, 1]) / f32(2 * _LARGEST_SIZE)
+                    if wide > 1:
+                        uu, uv, vv = uu / wide, uv / wide, vv / wide
+                spots[camera, n, BLUR], spots[camera, n, BLUR + 1] = uu, uv
+                spots[camera, n, BLUR + 2] = vv
                 i = np.uint32(min(max(column + f32(0.5), f32(0)), f32(width - 1)))
                 j = np.uint32(min(max(row + f32(0.5), f32(0)), f32(height - 1)))
                 seen[camera, n] = usable[camera, j, i]

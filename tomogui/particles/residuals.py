@@ -6,7 +6,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import f32, in_threads, kernel, thread_count
-from tomogui.core.robust import robust_sigma
+from tomogui.core.robust import percentile, robust_sigma
 from tomogui.images.background import CELL, cell_sums, enlarged, smooth_surface
 from tomogui.images.view import View
 from tomogui.particles.rendering import Images, draw_and_compare
@@ -131,8 +131,9 @@ class ResidualImages:
             lit = (model > 0.2 * peak) & (variance > 0) & (variance < 4)
             if np.count_nonzero(lit) < 50:
                 continue
-            level, dark = model[lit], variance[lit]
-            gaps = self.light[camera, ::step][lit] - level
+            at = np.flatnonzero(lit)
+            level, dark = model.take(at), variance.take(at)
+            gaps = self.light[camera, ::step].take(at) - level
             expected = level + self.floors[camera] * dark
             scores = gaps / np.sqrt(expected)
             dispersion = max(float(robust_sigma(scores)) ** 2, 1e-12)
@@ -148,14 +149,14 @@ class ResidualImages:
 
     def _variance_law(self, camera: int, level: Floats, gaps: Floats, dispersion: float) -> Array:
         """Return the quadratic through the dark noise, and the misfits of dim and bright pixels."""
-        dark, (low, high) = self.noise[camera] ** 2, np.percentile(level, [40, 85])
+        dark, (low, high) = self.noise[camera] ** 2, percentile(level, [40, 85])
         (dim, dim_slope), (bright, bright_slope) = (
             (
                 level[own].mean(),
                 (np.pi / 2 * np.mean(np.abs(gaps[own]) / np.sqrt(level[own])) ** 2)
                 - dark / level[own].mean(),
             )
-            for own in (level <= low, level >= high)
+            for own in map(np.flatnonzero, (level <= low, level >= high))
         )
         quadratic = np.clip((bright_slope - dim_slope) / max(bright - dim, 1e-12), 0, 0.25)
         return np.array([dark, max(dim_slope - quadratic * dim, 0.1 * dispersion), quadratic])
@@ -187,7 +188,7 @@ class ResidualImages:
         running = np.cumsum(np.sqrt(np.maximum(drawn, 0)).ravel()[order])
         low, middle = dark.ravel()[order[np.searchsorted(running, running[-1] * np.r_[0.2, 0.5])]]
         was_uneven = self._is_uneven[camera]
-        self._is_uneven[camera] = bool(np.percentile(dark, 98) > TUNING.uneven_noise * low)
+        self._is_uneven[camera] = bool(percentile(dark, 98) > TUNING.uneven_noise * low)
         self.noise[camera] = np.sqrt(low if self._is_uneven[camera] else middle)
         if was_uneven or self._is_uneven[camera]:
             self._set_variance(camera)
@@ -203,7 +204,8 @@ class ResidualImages:
             own[:] = 1
         if view.steady_variance is not None:
             own += view.steady_variance * np.float32(1 / (noise * self.unit**2))
-        np.negative(own, out=own, where=view.saturated)
+        if view.saturated.any():
+            own[view.saturated] *= -1
         own[view.masked] = np.inf
 
     def _measure_energy(self) -> float:

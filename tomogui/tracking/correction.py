@@ -9,6 +9,7 @@ import numpy as np
 from tomogui.cameras.base import Camera
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jobs import Job
+from tomogui.core.robust import percentile
 from tomogui.image_model.model import Optics
 from tomogui.image_model.spot_learning import SpotLearner
 from tomogui.images.view import View
@@ -92,7 +93,8 @@ class Corrector:
                 return (yield from self.measure(frame, views))
         fit = schedule.fit
         # The misfit of missing particles looks like blur.
-        if expected and is_whole and schedule.ghosts < SEARCH.many_ghosts / 2:
+        most_ghosts = SEARCH.many_ghosts / (1 if self._purity > SEARCH.crowded_purity else 2)
+        if expected and is_whole and schedule.ghosts < most_ghosts:
             self.streaks.learn(fit, expected)
         if is_whole and expected:
             if fit.lags and not self.has_lags:  # The spots were learnt from blurred ones.
@@ -107,7 +109,7 @@ class Corrector:
 
         evidence = weigh_evidence(fit)
         self._purity = (
-            float(np.median(evidence.purity[evidence.seen])) if evidence.seen.any() else 1
+            float(percentile(evidence.purity[evidence.seen], 50)) if evidence.seen.any() else 1
         )
         found = measured_particles(fit, evidence)
         log_gains = np.zeros((len(found), len(self._cameras)), np.float32)

@@ -16,7 +16,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags, stable_order
 from tomogui.core.nearest import nearest
-from tomogui.core.robust import robust_sigma
+from tomogui.core.robust import percentile, robust_sigma
 from tomogui.particles.measured import MeasuredParticles
 from tomogui.tracking.consensus import voted_links
 from tomogui.tracking.detections import Prediction
@@ -175,7 +175,10 @@ class _Linker:
             if not (len(own) and len(left)):
                 return
             before = expected.separate_positions(expected.origins)[own]
-            after, variance = found.separate_positions()[left], float(np.median(found.variances))
+            after, variance = (
+                found.separate_positions()[left],
+                float(percentile(found.variances, 50)),
+            )
             densities = self._densities(expected.origins[own]) / thinning
             i, j, evidence = voted_links(before, after, densities, 2 * variance + 0.01)
             # What is left over lies far apart, and gathers where particles enter and leave.
@@ -200,7 +203,7 @@ class _Linker:
         """Make the links whose evidence, with that of the light, is enough. Return their rows."""
         rows, logs = self.links.rows, np.log(self._found.light[other] / self._expected.light[own])
         if np.count_nonzero(is_sure := evidence > TUNING.sure) > TUNING.neighbours:
-            self._ratio = float(np.median(logs[is_sure]))
+            self._ratio = float(percentile(logs[is_sure], 50))
             self._flicker = max(robust_sigma(logs[is_sure] - self._ratio), TUNING.flicker / 2)
         gaps = (logs - self._ratio)[:, None]
         evidence = evidence + _log_student(gaps, np.array([self._flicker**2]))
@@ -241,7 +244,7 @@ def _common_part(gaps: Array, distances: Doubles) -> Array:
         return np.zeros(3, np.float32)
     some = slice(None, None, len(gaps) // TUNING.probes + 1)
     return np.asarray(
-        np.median(gaps[some][distances[some] <= np.percentile(distances[some], 80)], axis=0)
+        np.median(gaps[some][distances[some] <= percentile(distances[some], 80)], axis=0)
     )
 
 

@@ -12,7 +12,6 @@ is drawn as its two halves, since a blur can only widen a spot a little.
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tomogui.core.arrays import Array
 from tomogui.image_model import fields
@@ -42,7 +41,7 @@ class Streaks:
     def __init__(self, cameras: int) -> None:
         self._scale = 0.0
         self._offsets = np.zeros((fields.TERMS, cameras * 3))
-        self._frames = 0
+        self._frames, self._last_change, self._damping = 0, 0.0, 1.0
 
     @property
     def exposure(self) -> float:
@@ -69,6 +68,8 @@ class Streaks:
         own, steps = prediction, prediction.positions - prediction.origins
         if not (self._scale and len(own)):
             return prediction
+        from scipy.spatial import KDTree
+
         speeds = np.linalg.norm(steps, axis=1) + 1e-9
         lengths = _TWIN_WIDTH + 0.8 * self.exposure * speeds
         pairs = KDTree(own.positions).query_pairs(np.percentile(lengths, 98), output_type="ndarray")
@@ -114,9 +115,16 @@ class Streaks:
             _SIGNIFICANCE * left.std() / np.sqrt(weight), _SHORTEST_EXPOSURE**2 / 12
         )
         if self._scale or is_clear:
-            change = float(np.clip(self._scale + change, 1e-6, 1 / 12)) - self._scale
+            # Where the fit takes up little, a step overshoots, and the next one shows by how much.
+            ratio, self._last_change = change / (self._last_change or np.inf), change
+            self._damping = float(
+                np.clip(self._damping / (1 - min(ratio, 0.3)), 1 / _RELAXATION, 1)
+            )
+            change = (
+                float(np.clip(self._scale + self._damping * change, 1e-6, 1 / 12)) - self._scale
+            )
             self._scale += change
-            self._offsets += projector @ (asked - change * products)
+            self._offsets += projector @ (self._damping * asked - change * products)
 
 
 def drawable(blurs: Array, variances: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from tomogui.core.errors import TomoguiError
 from tomogui.core.findings import Finding, FindingKind
-from tomogui.core.jit import thread_count
+from tomogui.core.jit import thread_count, using_threads
 from tomogui.experiment import findings
 from tomogui.experiment.loading import Experiment
 from tomogui.experiment.views import load_views
@@ -104,6 +104,8 @@ class BlockFrames:
             return waiting.result() if waiting else load_views(*arguments)
         finally:
             if self._pool and thread_count() > 1 and following in self._range:
-                self._ahead[following] = self._pool.submit(
-                    load_views, arguments[0], following, arguments[2]
-                )
+                self._ahead[following] = self._pool.submit(self._read_aside, following)
+
+    def _read_aside(self, frame: int) -> list[View]:
+        with using_threads(thread_count() // 2):
+            return load_views(self._experiment, frame, self._learnt.sample)
