@@ -27,8 +27,6 @@ def launch(arguments: list[str]) -> None:
     python = str(prepare_environment(FOLDER, ["cluster", "test"] if testing else ["cluster"]))
     if testing:
         os.chdir(ROOT)
-        # Idle kernel threads would otherwise spin on the core that the other test process needs.
-        os.environ.setdefault("OMP_WAIT_POLICY", "passive")
         _become([python, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments[1:]])
     else:
         # -P keeps a user's own `signal.py`, say, in the working directory from being imported.

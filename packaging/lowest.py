@@ -64,7 +64,6 @@ def main() -> None:
     """Install, and run the tests."""
     provide_qt_libraries()
     python = install()
-    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     # Two releases of numba would each throw away what the other has compiled.
     os.environ.setdefault("NUMBA_CACHE_DIR", str(FOLDER / "kernels"))
     tests = [python, "-m", "pytest", "-n", "2", "--dist", "loadfile", *sys.argv[1:]]

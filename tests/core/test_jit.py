@@ -4,7 +4,6 @@ import ast
 import errno
 import importlib.util
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -167,23 +166,9 @@ def test_no_kernel_calls_another_so_a_first_run_rounds_like_later_ones():
         and (marks := {*map(ast.unparse, node.decorator_list)})
         & {"inline", "kernel", "parallel_kernel"}
     ]
-    kernels = [(path, node.name) for path, node, marks in compiled if "kernel" in marks]
+    kernels = [(path, node.name) for path, node, marks in compiled if marks - {"inline"}]
     assert kernels
     for path, node, _ in compiled:
         used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
         reachable = {name for home, name in kernels if home == path or not name.startswith("_")}
         assert not used & reachable, (path, node.name)
-
-
-@pytest.mark.parametrize("asked", [None, "active"])
-def test_idle_threads_sleep_unless_the_user_says_otherwise(monkeypatch, asked):
-    monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
-    chosen = {"OMP_DISPLAY_ENV": "verbose"} | ({"OMP_WAIT_POLICY": asked} if asked else {})
-    code = "import os, tomogui.core.jit as j; j.thread_count(); print(os.getenv('OMP_WAIT_POLICY'))"
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | chosen, capture_output=True, text=True
-    )
-    assert done.stdout.strip() == str(asked)
-    if "GOMP_SPINCOUNT" not in done.stderr:
-        pytest.skip("numba does not run on GNU OpenMP here")
-    assert ("GOMP_SPINCOUNT = '0'" in done.stderr) == (asked is None)

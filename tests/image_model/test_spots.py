@@ -40,6 +40,7 @@ def test_the_table_holds_each_place_s_spot_at_the_nearest_node():
             *counts, first = made.node_counts[camera]
             cell = (made.node_maps[..., camera] @ np.r_[position, 1]).astype(int)
             planes = made.planes[first + np.ravel_multi_index(cell, counts)]
+            planes = np.concatenate(planes, axis=2).swapaxes(0, 1)
             wanted = cropped(model.at(position[None])[0], made.rows, planes.shape[2])
             for knot, plane in enumerate(planes):
                 own = wanted[:, knot::3][:, : plane.shape[1]]

@@ -15,7 +15,6 @@ def started(monkeypatch, tmp_path):
     def start(*arguments):
         seen = []
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setenv("OMP_WAIT_POLICY", "passive")
         monkeypatch.setattr(launch, "provide_qt_libraries", lambda: None)
         monkeypatch.setattr(launch, "prepare_environment", lambda _, e: seen.append(e) or "python")
         monkeypatch.setattr(launch, "_become", seen.append)

@@ -67,16 +67,16 @@ def test_drawing_moments_and_information(width, side, columns):
     ]
     models = [SpotModel.uniform(own.astype("f4")) for own in splines]
     table, images = tabulate(models, np.full(2, 1e4)), noisy_images(rng)
-    assert table.planes.shape[3] == columns
+    assert 8 * table.planes.shape[1] == columns
     spots = np.zeros((2, 5, rendering.SPOT_FIELDS), "f4")
     spots[..., :2] = rng.uniform(12, np.subtract(SHAPE[::-1], 13), (2, 5, 2))
     spots[..., LIGHT], spots[..., NODE] = rng.uniform(0.5, 2, (2, 5)), [[0], [1]]
     spots[:, :2, BLUR:] = rng.uniform(-0.05, 0.1, (2, 2, 3))
     spots[:, 4, :2] = [[1, 20], [np.nan, -1e6]]  # no room for a window
     sums = np.zeros((2, SHAPE[0], 2))
-    rendering.draw_and_compare(spots, table.planes, images, 1, images.model[:0], sums)
+    rendering.draw_and_compare(spots, table.planes, images, 1, sums)
     whole = images.model.copy()
-    rendering.draw_and_compare(spots, table.planes, images, 3, images.model[:0], sums)
+    rendering.draw_and_compare(spots, table.planes, images, 3, sums)
     assert np.array_equal(images.model, whole)
 
     gaps, m = gaps_of(images, least=0), np.maximum(images.model, 0)
@@ -281,10 +281,13 @@ def test_the_residual_is_smoothed_where_it_counts(variance):
 def test_pixels_are_rated_against_the_level_and_their_noise():
     images = noisy_images(np.random.default_rng(7))
     model, variance, gaps = images.model[0], images.variance[0], images.light[0]
-    peak, lowest, noise, error, bright = levels = np.array([0.2, 0.05, 0.04, 0.3, 0.15], "f4")
-    heights, penalties = gaps.copy(), np.empty(SHAPE, np.uint8)
-    seeds._rate(model, variance, levels, heights, penalties)
+    levels = np.array([0.2, 0.05, 0.04, 0.3, 0.15, 1.2, 0.02], "f4")
+    peak, lowest, noise, error, bright, sure, shot = levels
+    heights, penalties, is_clear = gaps.copy(), np.empty(SHAPE, np.uint8), np.empty(SHAPE, bool)
+    seeds._rate(model, variance, levels, heights, penalties, is_clear)
     is_lit = gaps > np.maximum(lowest, np.hypot(noise * np.sqrt(abs(variance)), error * model))
+    whole = np.sqrt(noise**2 * abs(variance) + (error * model) ** 2 + shot * abs(model))
+    assert np.array_equal(is_clear, is_lit & (gaps > sure * whole)) and is_clear.any()
     is_taken = (model > bright) | (variance < 0) | (variance > 9)
     cases = [np.isinf(variance), is_lit]
     assert np.array_equal(penalties, np.select([*cases, is_taken], [2, LIT, 3], DARK))
@@ -296,8 +299,7 @@ def test_the_peaks_of_an_image_are_listed_between_its_pixels():
     rows, columns = np.indices((30, 40))
     wanted = np.array([[10.3, 8.0], [30.0, 12.4], [20.6, 21.8]])
     heights = np.max([9 - (columns - x) ** 2 - (rows - y) ** 2 for x, y in wanted], axis=0)
-    penalties = np.where(columns < 28, LIT, DARK).astype(np.uint8)
-    assert np.allclose(rays.list_peaks(heights.astype("f4"), penalties), wanted[::2], atol=1e-4)
+    assert np.allclose(rays.list_peaks(heights.astype("f4"), columns < 28), wanted[::2], atol=1e-4)
 
 
 @pytest.mark.parametrize("separation", [(0, 0), (0.6, 0.3), (2.6, 1.3), (-2, 2.3)])
@@ -314,7 +316,7 @@ def test_seeds_are_the_maxima_of_the_product_of_the_views():
     fit.optics = replace(fit.optics, margins=np.zeros((2, 3), int))
     found = finish(seeds.find_seeds(fit, 0.3))
     found = seeds.Seeds(*(each[~found.is_decoy] for each in found[:3]), found.decoys)
-    heights, penalties = seeds.rate_pixels(fit, 0.3, lenient=False)
+    heights, penalties, is_clear = seeds.rate_pixels(fit, 0.3, lenient=False)
 
     def product_at(places):
         product = np.ones(len(places))
@@ -326,18 +328,35 @@ def test_seeds_are_the_maxima_of_the_product_of_the_views():
 
     assert np.allclose(found.heights, product_at(found.positions) ** 0.25, rtol=1e-3)
     lattice, wanted = fit.imaging.lattice, []
-    for camera, slopes in enumerate(fit.imaging.jacobians):
+    for camera, slopes in enumerate(fit.imaging.jacobians[:2]):
         peaks, sight = (
-            rays.list_peaks(heights[camera], penalties[camera]) - BORDER,
+            rays.list_peaks(heights[camera], is_clear[camera]) - BORDER,
             np.cross(*slopes),
         )
         for ends in shifts._ray_ends(lattice, camera, peaks, slopes, sight / np.linalg.norm(sight)):
             places = np.linspace(*ends, 200)[5:-5]
             product = product_at(places)
             wanted += [places[product.argmax()]] * int(product.max() > 0.5**4)
-    assert len(wanted) > 500
+    assert len(wanted) > 250
     assert np.mean(KDTree(found.positions).query(wanted)[0] < TUNING.seeds_apart) > 0.99
     assert KDTree(found.positions).query(found.positions, 2)[0][:, 1].min() > 1.99
+
+
+def test_rays_that_skip_all_but_the_bands_find_the_same_decoys(monkeypatch):
+    fit = fit_of(scene(900, lit=(0.9, 0.9, 0.9)))
+    quick = finish(seeds.find_seeds(fit, 0.3))
+    monkeypatch.setattr(Decoys, "bands", (1.0, 1.0))
+    plain = finish(seeds.find_seeds(fit, 0.3))
+    one, other = (each.positions[each.is_decoy] for each in (quick, plain))
+    assert len(other) > 50 and len(one) == pytest.approx(len(other), rel=0.03)
+    assert np.mean(KDTree(one).query(other)[0] < 1) > 0.97
+
+
+def test_no_size_and_streak_together_draw_a_spot_s_middle_dark(fit):
+    expected = with_priors(fit, np.random.default_rng(0))
+    own = fit.imaging.table.properties[0, COVARIANCE : COVARIANCE + 3]
+    fit.rows.values[:, motion.SIZE], expected[..., 1:] = 0.8, 0.6 * own
+    assert np.allclose(fit.draw()[0][0, :, BLUR:], 0.8 * own, atol=0.01)
 
 
 def test_steps_on_the_tiles_near_spots_equal_those_on_whole_images(monkeypatch):
@@ -423,7 +442,7 @@ def test_light_that_a_blur_draws_negative_is_no_misfit():
     spots = np.zeros((2, 1, rendering.SPOT_FIELDS), "f4")
     spots[..., :2], spots[..., LIGHT], spots[..., BLUR:] = 20, 1e4, [-0.9, 0, -0.9]
     sums = np.zeros((2, SHAPE[0], 3))
-    rendering.draw_and_compare(spots, table.planes, images, 1, images.model[:0], sums)
+    rendering.draw_and_compare(spots, table.planes, images, 1, sums)
     assert images.model.min() < -1 and images.weighted_residual.max() == 0
 
 

@@ -99,6 +99,28 @@ def test_the_neighbours_flow_is_linear_and_ignores_wrong_vectors():
     assert np.median(np.abs(local_flow(POINTS, velocities, places)[0] - places @ gradient)) < 0.02
 
 
+@pytest.mark.parametrize("count", [1, 3, 200])
+def test_the_flow_s_kernel_fits_as_numpy_does(count):
+    places, at = cloud(count), cloud(30, seed=2)
+    steps, at[0] = np.random.default_rng(1).standard_t(3, places.shape), places[0]
+    for place, flow, variance in zip(at, *local_flow(places, steps, at), strict=True):
+        distances = np.linalg.norm(places - place, axis=1)
+        rows = np.argsort(distances)[:15]
+        reach, known = distances[rows].max() + 1e-6, steps[rows]
+        terms = np.c_[np.ones(len(rows)), (places[rows] - place) / reach]
+        closeness = np.where(distances[rows], np.exp(-2 * (distances[rows] / reach) ** 2), 1e-6)
+        squares = (known - known.mean(axis=0)) ** 2
+        for _ in range(2):
+            misfits = squares.sum(axis=1)
+            weights = closeness / (1 + (misfits / (6 * (np.median(misfits) + 1e-6))) ** 2)
+            inverse = np.linalg.inv(terms.T * weights @ terms + np.diag([1e-9, 0.01, 0.01, 0.01]))
+            fit = inverse @ (terms.T * weights @ known)
+            squares = (known - terms @ fit) ** 2
+        assert np.allclose(flow, fit[0], atol=1e-4)
+        scatter = 2 * np.average(squares, 0, weights)
+        assert np.allclose(variance, scatter * (1 + inverse[0, 0]), 1e-3, 1e-6)
+
+
 def test_surroundings_tell_the_density_and_the_mean_of_each_side():
     points = np.r_[cloud(4000) * [0.5, 1, 1], cloud(1000, seed=1) * [0.5, 1, 1] + [40, 0, 0]]
     around, probes = Surroundings(points), cloud(200, seed=2) * [0.3, 1, 1]

@@ -12,7 +12,6 @@ from tests.velocity.tracked import VORTEX, write_tracked
 from tomogui.formats.solids_file import read_solids, write_solids
 from tomogui.solids.base import Solids
 from tomogui.solids.plane import Plane
-from tomogui.workflows.flow import overlap
 
 FIRST = "velocity_000000.h5"
 
@@ -50,9 +49,8 @@ def test_a_vortex_has_its_pressure_in_pascal(command, tmp_path, out, voxel, dt):
 def test_fields_are_the_same_if_the_next_instant_is_fitted_meanwhile(tmp_path, monkeypatch):
     tracks = write_tracked(tmp_path / "tracks", frames=3, count=200)
     write_solids(tracks, Solids((Plane(np.array([0, 0, -1.4]), np.array([0, 0, 1.0])),)))
-    monkeypatch.setattr(overlap.numba, "set_num_threads", lambda count: None)
     for count in (1, 2):
-        monkeypatch.setattr(overlap, "thread_count", lambda count=count: count)
+        monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", count)
         assert tomogui.assimilate(tracks, tmp_path / str(count)).summary() == "3 written"
     for path in (tmp_path / "1").glob("velocity_*.h5"):
         one, two = (

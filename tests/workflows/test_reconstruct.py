@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 
@@ -104,7 +103,7 @@ def test_a_job_too_large_for_the_memory_is_refused(experiment, monkeypatch):
         tomogui.reconstruct(experiment)
 
 
-def test_threads_share_the_workqueue_layer_and_qt_stays_out(experiment):
+def test_two_threads_may_reconstruct_at_once_and_qt_stays_out(experiment):
     program = """
 import sys, tomogui
 from concurrent.futures import ThreadPoolExecutor
@@ -112,8 +111,7 @@ experiment = tomogui.load_experiment(sys.argv[1])
 one, two = ThreadPoolExecutor(2).map(tomogui.reconstruct, [experiment] * 2)
 assert (one.particles == two.particles).all() and "PySide6" not in sys.modules
 """
-    env = os.environ | {"NUMBA_THREADING_LAYER": "workqueue"}
-    subprocess.run([sys.executable, "-c", program, experiment.path], env=env, check=True)
+    subprocess.run([sys.executable, "-c", program, experiment.path], check=True)
 
 
 def test_an_independent_laboratory_scene(scene_tool, command, tmp_path):

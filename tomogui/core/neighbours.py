@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles
-from tomogui.core.jit import in_threads, inline, kernel, thread_count
+from tomogui.core.jit import in_threads, inline, thread_count
+from tomogui.core.nearest import nearest
 
 BALL = 4 * np.pi / 3
 """The volume of the unit ball."""
 _MOST_CELLS = 2e6
 _COUNTED_NEIGHBOURS = 8
 _PARTS_PER_THREAD = 4
+_AT_ONCE = 2**19  # positions
 
 
 class Cells(NamedTuple):
@@ -54,9 +56,11 @@ class BinnedPoints:
 
     def nearest(self, positions: Doubles, reach: float, rank: int = 1) -> tuple[Array, Doubles]:
         """Return each position's `rank`-th nearest point and its distance, or -1 and `reach`."""
-        positions = np.ascontiguousarray(positions, np.float64)
-        index, distance = np.empty(len(positions), np.int64), np.empty(len(positions))
-        _nearest(self.cells, positions, float(reach), rank, index, distance)
+        index, distance = np.full(len(positions), -1), np.full(len(positions), float(reach))
+        for first in range(0, len(positions) if rank <= len(self.points) else 0, _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            distances, rows = nearest(self.points, positions[part], rank, reach)
+            index[part], distance[part] = rows[:, -1], distances[:, -1]
         return index, distance
 
 
@@ -97,33 +101,3 @@ def _span(centre: float, reach: float, cell: float, count: int) -> tuple[int, in
     first = min(max(int(np.floor((centre - reach) / cell)), 0), count - 1)
     last = min(max(int(np.floor((centre + reach) / cell)), 0), count - 1)
     return first, last + 1
-
-
-@kernel
-def _nearest(
-    cells: Cells,
-    positions: Doubles,
-    reach: float,
-    rank: int,
-    index: Array,
-    distance: Doubles,
-) -> None:
-    points, starts = cells.points, cells.starts
-    squares, found = np.empty(rank), np.empty(rank, np.int64)
-    for n in range(len(positions)):
-        px, py, pz = positions[n, 0], positions[n, 1], positions[n, 2]
-        for k in range(rank):
-            squares[k], found[k] = reach * reach, -1
-        x0, x1, y0, y1, z0, z1 = cells_around(cells, (px, py, pz), (reach, reach, reach))
-        for z in range(z0, z1):
-            for y in range(y0, y1):
-                for j in range(starts[z, y, x0], starts[z, y, x1]):
-                    dx, dy, dz = points[j, 0] - px, points[j, 1] - py, points[j, 2] - pz
-                    square = dx * dx + dy * dy + dz * dz
-                    if square < squares[rank - 1]:
-                        k = rank - 1
-                        while k > 0 and squares[k - 1] > square:
-                            squares[k], found[k] = squares[k - 1], found[k - 1]
-                            k -= 1
-                        squares[k], found[k] = square, j
-        index[n], distance[n] = found[rank - 1], np.sqrt(squares[rank - 1])

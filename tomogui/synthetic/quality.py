@@ -7,6 +7,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.grid import Grid
 from tomogui.core.jit import kernel
+from tomogui.core.nearest import nearest
 from tomogui.core.volume import SparseVolume
 from tomogui.synthetic._overlap import Tiled, inner_products
 
@@ -75,13 +76,11 @@ class TruthScorer:
 
 def match(true: Doubles, found: Doubles, voxel: float) -> tuple[Array, Array, Doubles]:
     """Pair points that are each other's nearest; return both indices and the gaps in voxels."""
-    from scipy.spatial import KDTree
-
     if not len(true) or not len(found):
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-    gaps, partners = map(np.asarray, KDTree(found).query(true))
+    gaps, partners = (each[:, 0] for each in nearest(found, true, 1))
     near = np.flatnonzero(gaps <= MATCH_RADIUS * voxel)
-    mutual = near[np.asarray(KDTree(true).query(found[partners[near]])[1]) == near]
+    mutual = near[nearest(true, found[partners[near]], 1)[1][:, 0] == near]
     return mutual, partners[mutual], gaps[mutual] / voxel
 
 
