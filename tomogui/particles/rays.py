@@ -9,6 +9,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import Share, f32, i64, inline, kernel, parallel_kernel
+from tomogui.core.vertex import vertex
 from tomogui.particles.residuals import BORDER
 from tomogui.particles.shadows import Shadows, is_hidden
 from tomogui.projection.lattice import LatticeNodes, linearise
@@ -49,15 +50,10 @@ def list_peaks(heights: Floats, is_chosen: Flags) -> Floats:
             own = line[x]
             before = max(line[x - 1], above[x - 1], above[x], above[x + 1])
             if own > before and own >= max(line[x + 1], below[x - 1], below[x], below[x + 1]):
-                peaks[count, 0] = x + _vertex(line[x - 1], own, line[x + 1])
-                peaks[count, 1] = y + _vertex(above[x], own, below[x])
+                peaks[count, 0] = x + vertex(own - line[x - 1], own - line[x + 1])
+                peaks[count, 1] = y + vertex(own - above[x], own - below[x])
                 count += 1
     return peaks[:count].copy()
-
-
-@inline
-def _vertex(before: float, middle: float, after: float) -> float:
-    return (after - before) / (f32(2) * (f32(2) * middle - before - after))
 
 
 @inline

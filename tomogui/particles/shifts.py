@@ -100,17 +100,9 @@ def _clear_peak(sums: Floats) -> Doubles | None:
     row, column = np.array(np.unravel_index(sums[1:-1, 1:-1].argmax(), (2 * reach - 1,) * 2)) + 1
     if not sums[row, column] > _SIGNIFICANCE * robust_sigma(sums):
         return None
-    across = _vertex(*sums[row, column - 1 : column + 2])
-    return np.asarray(
-        np.array([column + across, row + _vertex(*sums[row - 1 : row + 2, column])]) - reach
-    )
-
-
-def _vertex(before: Array, middle: Array, after: Array) -> Array:
-    """Return where the parabola through three values peaks."""
-    return np.asarray(
-        np.clip((after - before) / (2 * (2 * middle - before - after) + 1e-20), -0.5, 0.5)
-    )
+    around = np.ascontiguousarray(sums[row - 1 : row + 2, column - 1 : column + 2], np.float32)
+    peaks = list_peaks(around, np.ones((3, 3), bool))
+    return np.asarray(peaks[0] + np.array([column, row]) - 1 - reach) if len(peaks) else None
 
 
 def _peaks(heights: Floats, low: Array, high: Array) -> Doubles:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogui.core.arrays import Array
+from tomogui.core.nearest import nearest
 from tomogui.tracking.detections import Detections
-from tomogui.tracking.surroundings import local_flow, nearest
+from tomogui.tracking.surroundings import local_flow
 from tomogui.tracking.tuning import TUNING
 
 _TOLERANCE = 0.1  # of an interval: how well a step is measured against its neighbours
@@ -50,7 +51,8 @@ def true_intervals(
     tolerance = _TOLERANCE + 4 * unsteadiness
     is_steady = (abs(speeds / usual - 1) < tolerance) & (counts > 0.6 * np.median(counts))
     steady = np.flatnonzero(is_steady & (counts >= TUNING.neighbours))
-    if 2 * len(steady) <= len(steps):
+    # Where steps differ by half anyway, any interval would be near enough to a whole one, or none.
+    if 2 * len(steady) <= len(steps) or tolerance > 0.5:
         return {}
     intervals = {}
     for index in np.flatnonzero(~is_steady & (usual > _SLOWEST)):

@@ -11,6 +11,7 @@ import numpy as np
 from tomogui.core.arrays import Array, Doubles, Floats
 from tomogui.core.jit import inline, kernel
 from tomogui.core.neighbours import BinnedPoints, Cells, cells_around, in_parts
+from tomogui.core.vertex import vertex
 
 # A lone pair of unit weight gives a peak of about this height.
 _PAIR_HEIGHT = 3.4
@@ -146,8 +147,7 @@ def _highest(values: Floats) -> int:
 def _vertex(low: float, middle: float, high: float) -> float:
     """Return the centre of the Gaussian through three values."""
     floor = 1e-3 * middle
-    rise, fall = np.log(middle / max(low, floor)), np.log(middle / max(high, floor))
-    return float(0.5 * (rise - fall) / (rise + fall)) if rise + fall > 0 else 0.0
+    return vertex(np.log(middle / max(low, floor)), np.log(middle / max(high, floor)))
 
 
 @inline

@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Flags, Floats
 from tomogui.core.jit import inline, kernel
+from tomogui.core.vertex import vertex
 
 _BUCKET = 8.0  # pixels
 
@@ -13,8 +14,7 @@ _BUCKET = 8.0  # pixels
 @inline
 def _vertex(before: float, at: float, after: float) -> float:
     """Return the offset of the top of the Gaussian through three samples."""
-    low, high = math.log(max(before / at, 0.02)), math.log(max(after / at, 0.02))
-    return 0.5 * (low - high) / min(low + high, -1e-9)
+    return vertex(-math.log(max(before / at, 0.02)), -math.log(max(after / at, 0.02)))
 
 
 @inline
