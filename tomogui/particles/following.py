@@ -24,6 +24,8 @@ from tomogui.particles.rows import NO_LABEL, ParticleRows
 from tomogui.particles.schedule import Schedule, rising_momentum
 from tomogui.particles.tuning import TUNING
 
+_SURE_DELAY = 0.01  # frame intervals. A pass corrects only a part of a delay's error.
+
 
 class CameraState(NamedTuple):
     """What the cameras did in one frame."""
@@ -107,11 +109,13 @@ class FollowingSchedule(Schedule):
         self.plan = Pass(round(0.75 * TUNING.steps * effort), self.plan.level, relief)
         # One pass finds most new particles if tracks explain the rest, and spots lie apart.
         is_easy = fit.rows.is_tracked.any() and purity > TUNING.crowded_purity
-        renewed, enough = 1.0, TUNING.few * (3 if is_easy else 1)
-        while renewed > enough and self.passes < 4:
+        renewed, change, enough = 1.0, 0.0, TUNING.few * (3 if is_easy else 1)
+        while (renewed > enough and self.passes < 4) or (change > _SURE_DELAY and self.passes < 7):
+            delays = fit.lags.delays
             renewed = yield from self.later_pass()
             if self.ghosts > TUNING.many_ghosts and not self.is_crowded:
                 renewed -= self.ghosts  # Each search of clutter finds other ghosts.
+            change = np.abs(fit.lags.delays - delays).max()
         level = next_level(self.plan.level, self.ghosts, self.near_limit(), TUNING)
         self.plan = self.plan._replace(level=level)
         for index in range(round(TUNING.steps / 6 * effort)):

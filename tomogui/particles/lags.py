@@ -63,9 +63,12 @@ def improved_lags(
     errors = (asked - change @ causes).std() * np.sqrt(np.diag(contrasts @ inverse @ contrasts.T))
     # The noise of the velocities alone can pass for a delay that moves the spots by very little.
     spreads = np.r_[causes[:-1].std(axis=1) + 1e-9, np.inf]
-    least = np.maximum(_SIGNIFICANCE * errors, _LEAST_SHIFT / spreads).clip(TUNING.least_lag)
+    sure = np.maximum(_SIGNIFICANCE * errors, _LEAST_SHIFT / spreads)
     was_known = np.r_[lags.delays, lags.readout] != 0
-    values = np.where(np.abs(values) > np.where(was_known, TUNING.least_lag / 2, least), values, 0)
+    least = np.where(was_known, TUNING.least_lag / 2, sure.clip(TUNING.least_lag))
+    # A delay of several pixels shows only a small part of itself at first, but beyond doubt.
+    least[:-1] = np.minimum(least, 2 * sure)[:-1]
+    values = np.where(np.abs(values) > least, values, 0)
     improved = Lags(values[:-1], float(values[-1]))
     moves = improved.offsets(rows, velocities) - lags.offsets(rows, velocities)
     return improved, (projector @ moves).transpose(2, 1, 0)
