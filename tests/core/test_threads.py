@@ -47,7 +47,7 @@ def test_a_forked_process_gets_threads_of_its_own():
 
 @pytest.mark.parametrize(("count", "parts"), [(0, 2), (1, 3), (10, 4)])
 def test_the_shares_cover_a_range_once(count, parts):
-    shares = [own_range.py_func((part, parts), count) for part in range(parts)]
+    shares = [own_range((part, parts), count) for part in range(parts)]
     assert np.concatenate(shares).tolist() == list(range(count))
 
 

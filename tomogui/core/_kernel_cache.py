@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from llvmlite.binding import get_host_cpu_features
+from numba import config
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from tomogui.core._threads import thread_count
 from tomogui.core.precompile import describe_call, start_helpers
 
 SHIPPED = Path(__file__).parents[1] / "_data" / "kernels"
@@ -78,7 +78,7 @@ class _RobustCache(FunctionCache):  # type: ignore[misc]
             return found
         with suppress(Exception):  # Without a lock, two processes merely do the same work.
             self._lock = self._lock or self._new_lock()
-            start_helpers(thread_count())
+            start_helpers(config.NUMBA_NUM_THREADS)
             self._lock.acquire(timeout=_PATIENCE_SECONDS)
         if found := self._load(signature, *arguments, **options):
             self._release()

@@ -9,9 +9,11 @@ from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from hashlib import sha256
 from pathlib import Path
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 from platformdirs import user_cache_path
 
 from tomogui.core._threads import in_threads as in_threads
@@ -43,14 +45,16 @@ _OPTIONS: dict[str, Any] = {
 }
 
 _CACHE_SETTING = threading.RLock()
+_INLINED: set[object] = set()
 
 Share = tuple[int, int]
 """Which part of a kernel's work a thread does, and of how many."""
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a small function into the kernels that call it."""
-    return cast("Callable[P, R]", numba.njit(forceinline=True, **_OPTIONS)(function))
+    """Compile a small function into the kernels that call it. For Python it stays as it is."""
+    _INLINED.add(function)
+    return cast("Callable[P, R]", register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -139,9 +143,8 @@ def _source_digest(module_name: str) -> str:
     numba notices changes in a kernel's own file alone, and would keep stale inlined code.
     """
     module = sys.modules[module_name]
-    homes = {
-        value.__module__ for value in vars(module).values() if type(value).__module__[:5] == "numba"
-    }
+    named = (value for value in vars(module).values() if isinstance(value, FunctionType))
+    homes = {value.__module__ for value in named if value in _INLINED}
     callees = sorted(home for home in homes - {module_name} if home.startswith("tomogui."))
     source = Path(module.__file__ or "").read_bytes() + repr(sorted(_OPTIONS)).encode()
     return sha256(source + "".join(map(_source_digest, callees)).encode()).hexdigest()[:12]

@@ -36,7 +36,7 @@ from tomogui.particles.rendering import (
 )
 from tomogui.particles.shadows import Shadows, is_hidden
 from tomogui.particles.sharpening import curvature_factor
-from tomogui.projection.lattice import CAMERAS_PER_LANES, interpolate
+from tomogui.projection.lattice import interpolate
 
 X, Y, Z, INTENSITY, SIZE, DECOY, LOG_GAIN = range(7)
 """A particle's row: voxel coordinates, intensity, the share by which its spots' variance exceeds
@@ -129,23 +129,26 @@ def project_particles(
     properties, maps, counts = table.properties, table.node_maps, table.node_counts
     (cameras, height, width), (depths, slopes) = usable.shape, shadows
     varies, has_priors, lanes = len(properties) > cameras, len(priors) > 0, maps.shape[2]
+    # Lanes go through memory: picking one by a variable would make all their sums scalar.
+    fields, pixels = np.empty((4, WIDTH), np.float32), np.empty((CHUNK, nodes.shape[3]), np.float32)
     for chunk in own_range(share, -(-len(particles) // CHUNK)):
-        # Lanes go through memory: picking one by a variable would make all their sums scalar.
-        fields = np.empty((5, WIDTH), np.float32)
-        begin = chunk * CHUNK
-        for index in range(begin, min(begin + CHUNK, len(particles))):
-            n = np.uint64(index)
+        begin, end = chunk * CHUNK, min((chunk + 1) * CHUNK, len(particles))
+        # The lattice and the images miss the cache. In short loops, many such waits overlap.
+        for lane in range(0, nodes.shape[3], WIDTH):
+            for n in range(begin, end):
+                point = (particles[n, X], particles[n, Y], particles[n, Z])
+                shift = load(offsets, int(particles[n, DECOY]) * offsets.shape[1] + lane)
+                own = interpolate(nodes, origin, spacing, point, lane)[0] + shift
+                store(pixels, (n - begin) * nodes.shape[3] + lane, own)
+        for index in range(begin, end):
+            n, within = np.uint64(index), np.uint64(index - begin)
             point = (particles[n, X], particles[n, Y], particles[n, Z])
             x = _clip(point[0] * f32(scale[0]) - f32(1), 1)
             y = _clip(point[1] * f32(scale[1]) - f32(1), 1)
             z = _clip(point[2] * f32(scale[2]) - f32(1), 1)
             intensity, size = particles[n, INTENSITY], particles[n, SIZE]
-            shifts = int(particles[n, DECOY]) * offsets.shape[1]
             for number in range(cameras):
                 camera, k = np.uint64(number), np.uint64(number & (WIDTH - 1))
-                if not number & (CAMERAS_PER_LANES - 1):
-                    pixels = interpolate(nodes, origin, spacing, point, 2 * number)[0]
-                    store(fields, 4 * WIDTH, pixels + load(offsets, shifts + 2 * number))
                 if not k:
                     store(fields, 3 * WIDTH, field_at(gains, number, x, y, z))
                     for axis in range(3 if varies else 0):
@@ -159,11 +162,9 @@ def project_particles(
                         count = counts[camera, axis]
                         node = node * count + min(max(int(fields[axis, k]), 0), count - 1)
                 entry = np.uint64(node + counts[camera, 3])
-                lane = 2 * number & (WIDTH - 1)
-                column, row = fields[4, np.uint64(lane)], fields[4, np.uint64(lane + 1)]
                 light = intensity * _exp(particles[n, np.uint64(LOG_GAIN + number)])
-                spots[camera, n, COLUMN] = column
-                spots[camera, n, ROW] = row
+                spots[camera, n, COLUMN] = pixels[within, np.uint64(2 * number)]
+                spots[camera, n, ROW] = pixels[within, np.uint64(2 * number + 1)]
                 spots[camera, n, LIGHT] = light * max(fields[3, k], f32(0.02))
                 spots[camera, n, NODE] = node + counts[camera, 3]
                 uu = size * properties[entry, COVARIANCE]
@@ -179,11 +180,14 @@ def project_particles(
                         uu, uv, vv = uu / wide, uv / wide, vv / wide
                 spots[camera, n, BLUR], spots[camera, n, BLUR + 1] = uu, uv
                 spots[camera, n, BLUR + 2] = vv
-                i = np.uint32(min(max(column + f32(0.5), f32(0)), f32(width - 1)))
-                j = np.uint32(min(max(row + f32(0.5), f32(0)), f32(height - 1)))
-                seen[camera, n] = usable[camera, j, i]
-                if len(depths) and is_hidden(depths, slopes, camera, point, j, i):
-                    seen[camera, n], spots[camera, n, LIGHT] = False, 0
+        for number in range(cameras):
+            for n in range(begin, end):
+                i = np.uint32(min(max(spots[number, n, COLUMN] + f32(0.5), f32(0)), f32(width - 1)))
+                j = np.uint32(min(max(spots[number, n, ROW] + f32(0.5), f32(0)), f32(height - 1)))
+                seen[number, n] = usable[number, j, i]
+                point = (particles[n, X], particles[n, Y], particles[n, Z])
+                if len(depths) and is_hidden(depths, slopes, number, point, j, i):
+                    seen[number, n], spots[number, n, LIGHT] = False, 0
 
 
 @inline
@@ -236,18 +240,20 @@ def move_particles(
     sharpening = rule.sharpening
     cameras, lanes, has_priors = len(spots), nodes.shape[3], len(priors) > 0
     zero, one = f32(0), f32(1)
+    slopes = np.empty((CHUNK, 3, lanes), np.float32)
+    growths, curvatures = np.empty(cameras, np.float32), np.empty(cameras, np.float32)
     for chunk in own_range(share, -(-len(particles) // CHUNK)):
-        jacobian = np.zeros((3, lanes), np.float32)
-        growths, curvatures = np.zeros(cameras, np.float32), np.zeros(cameras, np.float32)
-        begin = chunk * CHUNK
-        for index in range(begin, min(begin + CHUNK, len(particles))):
-            n = i64(np.uint32(index))  # Known not to be negative, so never wrapped around.
-            point = (particles[n, X], particles[n, Y], particles[n, Z])
-            for lane in range(0, lanes, WIDTH):
+        begin, end = chunk * CHUNK, min((chunk + 1) * CHUNK, len(particles))
+        for lane in range(0, lanes, WIDTH):  # apart, as in `project_particles`
+            for n in range(begin, end):
+                point = (particles[n, X], particles[n, Y], particles[n, Z])
                 _, by_x, by_y, by_z = interpolate(nodes, origin, spacing, point, lane)
-                store(jacobian, lane, by_x)
-                store(jacobian, lanes + lane, by_y)
-                store(jacobian, 2 * lanes + lane, by_z)
+                store(slopes, (3 * (n - begin) + X) * lanes + lane, by_x)
+                store(slopes, (3 * (n - begin) + Y) * lanes + lane, by_y)
+                store(slopes, (3 * (n - begin) + Z) * lanes + lane, by_z)
+        for index in range(begin, end):
+            n = i64(np.uint32(index))  # Known not to be negative, so never wrapped around.
+            point, k = (particles[n, X], particles[n, Y], particles[n, Z]), np.uint32(n - begin)
             xx = xy = xz = yy = yz = zz = pull_x = pull_y = pull_z = zero
             weights = brighter = views = curvature = trusted = wider = zero
             gain_variance, factor = usual_variance, one
@@ -258,7 +264,7 @@ def move_particles(
                 gain_variance = priors[n, GAIN_VARIANCE] or usual_variance
                 factor = priors[n, SPARSITY_FACTOR]
             for camera in range(cameras):
-                curvatures[camera] = zero
+                growths[camera] = curvatures[camera] = zero
                 if not seen[camera, n]:
                     continue
                 node, light = np.uint32(spots[camera, n, NODE]), spots[camera, n, LIGHT]
@@ -291,8 +297,8 @@ def move_particles(
                 uu, uv = own * properties[node, INFORMATION], own * properties[node, 1]
                 vv = own * properties[node, INFORMATION + 2]
                 u, v = np.uint64(2 * camera), np.uint64(2 * camera + 1)
-                ux, uy, uz = jacobian[0, u], jacobian[1, u], jacobian[2, u]
-                vx, vy, vz = jacobian[0, v], jacobian[1, v], jacobian[2, v]
+                ux, uy, uz = slopes[k, 0, u], slopes[k, 1, u], slopes[k, 2, u]
+                vx, vy, vz = slopes[k, 0, v], slopes[k, 1, v], slopes[k, 2, v]
                 ax, ay, az = uu * ux + uv * vx, uu * uy + uv * vy, uu * uz + uv * vz
                 bx, by, bz = uv * ux + vv * vx, uv * uy + vv * vy, uv * uz + vv * vz
                 xx, xy, xz = xx + ux * ax + vx * bx, xy + ux * ay + vx * by, xz + ux * az + vx * bz

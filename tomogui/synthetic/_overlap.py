@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomogui.core.arrays import Array, Doubles, Floats
-from tomogui.core.jit import i64, in_threads, inline, kernel, thread_count
+from tomogui.core.jit import Share, i64, inline, kernel, parallel_kernel
 from tomogui.core.lanes import WIDTH, load, store
 from tomogui.core.volume import BLOB_SIGMA, SparseVolume
 
@@ -28,9 +28,8 @@ class Tiled:
 
 def inner_products(a: Tiled, b: Tiled) -> tuple[float, float, float]:
     """Return ⟨a, a⟩, ⟨a, b⟩ and ⟨b, b⟩ over the voxels of the box."""
-    sums, threads = np.zeros((len(a.starts) - 1, 3)), thread_count()
-    given = a.starts, a.points, a.reach, b.starts, b.points, b.reach, a.size, sums, threads
-    in_threads(lambda thread: _tile_products(*given, thread), range(threads))
+    sums = np.zeros((len(a.starts) - 1, 3))
+    _tile_products(a.starts, a.points, a.reach, b.starts, b.points, b.reach, a.size, sums)
     aa, ab, bb = sums.sum(axis=0)
     return float(aa), float(ab), float(bb)
 
@@ -130,8 +129,9 @@ def _sum_and_clear(a: Floats, b: Floats, inside: Array, sums: Doubles) -> None:
         b[first : first + _TILE * _ROW] = 0
 
 
-@kernel
+@parallel_kernel
 def _tile_products(
+    share: Share,
     a_starts: Array,
     a_points: Floats,
     a_reach: int,
@@ -140,14 +140,12 @@ def _tile_products(
     b_reach: int,
     size: Array,
     sums: Doubles,
-    threads: int,
-    thread: int,
 ) -> None:
-    """Fill one thread's share of the tiles' `sums`."""
+    """Fill the tiles' `sums`."""
     tx, ty = (size[0] - 1) // _TILE + 1, (size[1] - 1) // _TILE + 1
     a, b = np.zeros(_ROW**3 + WIDTH, np.float32), np.zeros(_ROW**3 + WIDTH, np.float32)
     corner, inside = np.empty(3, np.int64), np.empty(3, np.int64)
-    for tile in range(thread, len(sums), threads):
+    for tile in range(share[0], len(sums), share[1]):
         a_here = a_points[a_starts[tile] : a_starts[tile + 1]]
         b_here = b_points[b_starts[tile] : b_starts[tile + 1]]
         if len(a_here) + len(b_here):
