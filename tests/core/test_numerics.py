@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from tomogui.core.arrays import aligned, stable_order
 from tomogui.core.nearest import nearest
 from tomogui.core.robust import percentile
+from tomogui.velocity.field import _lambda2
 
 CLOUDS = {
     "even": lambda rng: rng.uniform(0, [90, 60, 9], (900, 3)),
@@ -53,3 +54,11 @@ def test_keys_are_ordered_stably():
 def test_an_aligned_copy_begins_on_a_cache_line():
     numbers = np.arange(15).reshape(3, 5).T
     assert np.array_equal(copy := aligned(numbers), numbers) and copy.ctypes.data % 64 == 0
+
+
+def test_lambda2_is_the_middle_eigenvalue():
+    matrices = np.random.default_rng(0).normal(size=(200, 3, 3))
+    matrices[:3] = [np.zeros((3, 3)), np.eye(3), [[0, -2, 0], [2, 0, 0], [0, 0, 0]]]
+    squared = matrices @ matrices
+    wanted = np.linalg.eigvalsh((squared + squared.mT) / 2)[:, 1]
+    assert np.allclose(_lambda2(np.moveaxis(matrices, 0, 2)), wanted, atol=1e-6)

@@ -28,6 +28,11 @@ def store(array: Any, at: int, lanes: Any) -> None:
 
 
 @inline
+def prefetch(array: Any, at: int) -> None:
+    """See `lanes.prefetch`, which is only a hint."""
+
+
+@inline
 def spread(number: Any) -> Any:
     """See `lanes.spread`."""
     x = f32(number)

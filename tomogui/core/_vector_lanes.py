@@ -65,6 +65,18 @@ def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return (types.void(array, types.intp, lanes), emit) if lanes == _lanes_of(array) else None
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        byte = ir.IntType(8).as_pointer()
+        address = builder.bitcast(_address(context, builder, array, *values), byte)
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(fetch, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # data, to read and keep
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), emit
+
+
 def _spread(_: Any, number: Any) -> Any:
     def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
         return _as_vector(context, builder, number, values[0], _LANES)
@@ -121,6 +133,7 @@ _overload_binary(operator.getitem, lambda code, a, b: code.extract_element(a, b)
 
 load = intrinsic(_load)
 store = intrinsic(_store)
+prefetch = intrinsic(_prefetch)
 spread = intrinsic(_spread)
 least = intrinsic(_least)
 total = intrinsic(_total)

@@ -55,10 +55,12 @@ def _verify_once(lanes: Any) -> None:
     if passed.exists():
         return
     load, store, spread, total = lanes.load, lanes.store, lanes.spread, lanes.total
+    prefetch = lanes.prefetch
 
     def mix(numbers: Floats) -> Any:
         mixed = (load(numbers, 1) * 4 + load(numbers, 0)) / (spread(3) - 1)
         store(numbers, 0, mixed)
+        prefetch(numbers, 0)
         return total(mixed) + mixed[5]
 
     numbers = np.arange(WIDTH + 1, dtype=np.float32)
@@ -80,6 +82,8 @@ load: Callable[[Array, int], Lanes] = _chosen.load
 """Read eight numbers from a flat index of a contiguous array."""
 store: Callable[[Array, int, Lanes], None] = _chosen.store
 """Write eight numbers at a flat index of a contiguous array."""
+prefetch: Callable[[Array, int], None] = _chosen.prefetch
+"""Have the cache fetch a flat index of a contiguous array. It may lie outside."""
 spread: Callable[[Any], Lanes] = _chosen.spread
 """Make eight equal float32 numbers."""
 least: Callable[[Lanes, Lanes], Lanes] = _chosen.least

@@ -10,7 +10,7 @@ import numpy as np
 
 from tomogui.core.arrays import Array, Flags, Floats
 from tomogui.core.jit import Share, f32, inline, own_range, parallel_kernel
-from tomogui.core.lanes import WIDTH, Lanes, load, spread, store, total
+from tomogui.core.lanes import WIDTH, Lanes, load, prefetch, spread, store, total
 from tomogui.image_model.spline import KNOTS_PER_PIXEL, Triple, bends, locate, slopes, values
 from tomogui.image_model.table import KNOT_ROW
 from tomogui.particles.tiles import next_run
@@ -32,6 +32,7 @@ INFORMATION_FIELDS = 6
 CHUNK = 256
 """Particles that a thread takes at once."""
 
+_AHEAD = 6  # spots
 _PIXEL_ROW = KNOTS_PER_PIXEL * KNOT_ROW
 
 
@@ -72,6 +73,15 @@ def _entry(planes: Floats, node: float, row_knot: int, column_knot: int) -> int:
     return (
         int(node) * planes.shape[1] * planes.shape[2] + row_knot
     ) * KNOT_ROW + column_knot * WIDTH
+
+
+@inline
+def _fetch_ahead(image: Floats, spots: Floats, n: int, origin: int, rows: int) -> None:
+    """Ask for the window of a spot that is soon due. A large image does not fit the cache."""
+    later, width = min(n + _AHEAD, len(spots) - 1), image.shape[-1]
+    middle = origin + int(spots[later, ROW]) * width + int(spots[later, COLUMN]) + WIDTH // 2
+    for row in range(rows):
+        prefetch(image, middle + row * width)
 
 
 @inline
@@ -211,6 +221,8 @@ def read_moments(
         own, out = spots[camera, begin : begin + CHUNK], moments[camera, begin : begin + CHUNK]
         origin = (camera * height - (rows // 2 - 1)) * width - (columns // 2 - 1)
         for n in range(len(own)):
+            _fetch_ahead(residual, own, n, origin, rows)
+            _fetch_ahead(model, own, n, origin, rows)
             if not is_inside(own[n, COLUMN], own[n, ROW], height, width, columns):
                 for field in range(MOMENT_FIELDS):
                     out[n, field] = 0
@@ -282,6 +294,9 @@ def read_information(
         own, out = spots[camera, begin : begin + CHUNK], information[camera, begin : begin + CHUNK]
         origin = (camera * height - (rows // 2 - 1)) * width - (columns // 2 - 1)
         for n in range(len(own)):
+            _fetch_ahead(residual, own, n, origin, rows)
+            _fetch_ahead(model, own, n, origin, rows)
+            _fetch_ahead(weights, own, n, origin, rows)
             uu = uv = vv = energy = overlap = misfit = spread(0)
             if is_inside(own[n, COLUMN], own[n, ROW], height, width, columns):
                 row, row_knot, down = locate(own[n, ROW])

@@ -23,7 +23,7 @@ from tomogui.projection.pruning import DARK, LIT, fewest_views
 
 # Two cameras may fail to see a place, or fewer may find its light taken by other particles.
 _TAKEN = UNSEEN + 1
-_PLACES_AT_ONCE = 2**21
+_PLACES_AT_ONCE = 2**19
 _CLEAR_LEVEL = 1.5  # standard deviations, above which smoothing would cost more than it gains
 _PAIR_NOISE = 0.85  # of a pixel's. At √½, three cameras are flooded with seeds of noise.
 _TAKEN_SHARE = 0.5

@@ -21,6 +21,7 @@ from tomogui.core.errors import TomoguiError
 from tomogui.core.grid import Grid
 from tomogui.core.jobs import Job, finish, relayed
 from tomogui.core.limits import MAX_CAMERAS
+from tomogui.core.overlap import overlapped
 from tomogui.formats.calibration import save_camera
 from tomogui.formats.marks import read_anchors, write_marks
 from tomogui.formats.tables import write_table
@@ -297,14 +298,10 @@ def for_each_image(
     targets: Sequence[Target], work: Callable[[TargetImage], Job[TargetImage]]
 ) -> Job[list[Target]]:
     """Replace every image by what `work` makes of it."""
-    total, done, changed = sum(len(target.images) for target in targets), 0, []
-    for target in targets:
-        images = []
-        for image in target.images:
-            images.append((yield from _counted(work(image), done, total)))
-            done += 1
-        changed.append(replace(target, images=tuple(images)))
-    return changed
+    images = [image for target in targets for image in target.images]
+    jobs = (_counted(work(image), done, len(images)) for done, image in enumerate(images))
+    changed = iter((yield from overlapped(jobs)))
+    return [replace(own, images=tuple(next(changed) for _ in own.images)) for own in targets]
 
 
 def _counted(job: Job[T], done: int, total: int) -> Job[T]:
