@@ -1,8 +1,7 @@
-"""`auto` beside OpenLPT: time, peak memory and scores of the whole command, in the same run."""
+"""How the time and the memory of `auto` grow with the area, and what a second core gives."""
 
 import time
 from collections.abc import Iterator
-from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 
@@ -11,8 +10,8 @@ import numba
 import numpy as np
 
 import tomogui
-from benchmarks.harness import ROOT, SHARED, Run, make_scene, print_table, run_python, run_tomogui
-from benchmarks.harness import shared_tool as tool
+from benchmarks.harness import ROOT, Run, make_scene, print_table, run_tomogui
+from tomogui.core.jit import in_threads, using_threads
 
 LARGE = "--size 1000 1000 200"
 TENTH = "--size 316 316 200"
@@ -20,22 +19,11 @@ _NUMBERS = count()
 
 
 def run(work: Path, quick: bool) -> None:
-    """Print the comparison with the peer, then how the time grows with area and cores."""
+    """Print the ratios."""
     large, tenth = ("--size 200 200 40", "--size 63 63 40") if quick else (LARGE, TENTH)
-    scenes = {
-        options: make_scene(work, options)
-        for options in ([large] if quick else [large, "--ppp 0.1"])
-    }
-    if not quick and SHARED.is_dir():
-        scenes["openlpt/single"] = SHARED / "data" / "openlpt" / "single"
     reconstruct(make_scene(work, tenth), work)  # fills the compile cache
-    header = ["Scene", "Program", "Seconds", "Times faster", "GB", "Q", "Found", "Ghosts"]
-    print_table("Beside OpenLPT", header, _beside_peer(scenes, work))
-    print_table(
-        "Scaling",
-        ["Ratio", "Time", "Memory"],
-        _scaling(scenes[large], make_scene(work, tenth), work),
-    )
+    rows = _scaling(make_scene(work, large), make_scene(work, tenth), work)
+    print_table("Scaling", ["Ratio", "Time", "Memory"], rows)
 
 
 def reconstruct(scene: Path, work: Path, threads: int | None = None) -> tuple[Run, Path]:
@@ -49,25 +37,6 @@ def reconstruct(scene: Path, work: Path, threads: int | None = None) -> tuple[Ru
 
 def _median(runs: list[tuple[Run, Path]]) -> tuple[Run, Path]:
     return sorted(runs, key=lambda each: each[0].seconds)[len(runs) // 2]
-
-
-def _beside_peer(scenes: dict[str, Path], work: Path) -> Iterator[list[object]]:
-    has_peer = find_spec("pyopenlpt") is not None and (SHARED / "tools").is_dir()
-    if not has_peer:
-        print("OpenLPT takes ../shared, and `pip install --no-deps openlpt==2.2.4`.")
-    for name, scene in scenes.items():
-        own, result = _median([reconstruct(scene, work) for _ in range(3)])
-        rows = [("tomogui", own, result)]
-        if has_peer:
-            theirs = work / "peer.h5"
-            rows.append(
-                ("OpenLPT", run_python(SHARED / "tools" / "peer_openlpt.py", scene, theirs), theirs)
-            )
-        for program, measured, file in rows:
-            scores = tool("scene.py", "score", scene, file)
-            ratio = rows[-1][1].seconds / measured.seconds
-            shown = [scores[key] for key in ("Q", "found", "ghosts")]
-            yield [name, program, measured.seconds, ratio, measured.gigabytes, *shown]
 
 
 def _scaling(large: Path, tenth: Path, work: Path) -> Iterator[list[object]]:
@@ -93,21 +62,19 @@ def _solving_seconds(file: Path) -> float:
     return float(tomogui.load_result(file).history["seconds"][-1])
 
 
-@numba.njit(parallel=True)
-def _busy(rows: np.ndarray) -> None:
-    for task in numba.prange(len(rows)):
-        row = rows[task]
-        for _ in range(400_000):
-            for n in range(len(row)):
-                row[n] = 3 * row[n] + n + (row[n] >> 3)
+@numba.njit(nogil=True)
+def _busy(row: np.ndarray) -> None:
+    for _ in range(400_000):
+        for n in range(len(row)):
+            row[n] = 3 * row[n] + n + (row[n] >> 3)
 
 
 def _machine_speed_up() -> float:
     """Return what a second core can give here. On a shared host, that is less than twice."""
     rows, seconds = np.ones((2, 2048), np.int32), {1: [], 2: []}
     for threads in (1, 2) * 9:
-        numba.set_num_threads(threads)
         start = time.perf_counter()
-        _busy(rows)
+        with using_threads(threads):
+            in_threads(_busy, rows)
         seconds[threads].append(time.perf_counter() - start)
     return float(np.median(seconds[1]) / np.median(seconds[2]))

@@ -315,7 +315,7 @@ def _recording(bench: Bench, scene: str) -> Path:
     if scene == "cavity":
         return bench.real(scene)
     if scene in ("default", "long"):
-        frames = " --frames 64" * (scene == "long")
+        frames = " --frames 160" * (scene == "long")
         return bench.campaign(QUICK_SCENE if bench.quick else f"--seed 1{frames}")
     if not (folder := bench.work / f"{scene}{'_quick' * bench.quick}").exists():
         tiny = ("--size", 100, 100, 60, "--frames", 4) * bench.quick

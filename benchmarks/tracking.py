@@ -9,7 +9,6 @@ import pstats
 import shutil
 import sys
 from collections.abc import Iterator
-from importlib.util import find_spec
 from pathlib import Path
 
 import h5py
@@ -168,32 +167,9 @@ def _kinds(folder: Path) -> str:
 def survey(bench: Bench) -> None:
     """Print the outcomes of laboratories that are drawn at random, and of the traps."""
     path = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
-    numbers = "1300:1301" if bench.quick else "1300:1400"
+    numbers = "1400:1401" if bench.quick else "1400:1500"
     for tool, *words in (("survey.py", numbers), ("traps.py", *["control"] * bench.quick)):
         print(run_python(shared_path("tools", tool), "run", *words, env=path).output)
-
-
-def peer(bench: Bench) -> None:
-    """Print the whole command's time and scores beside those of OpenLPT's tracker."""
-    if find_spec("pyopenlpt") is None:
-        print("\nSkipped the comparison with OpenLPT: `pip install --no-deps openlpt==2.2.4`.")
-        return
-
-    def rows() -> Iterator[list[object]]:
-        for options in bench.chosen(SCENES[:2]):
-            experiment = bench.campaign(f"{options} {QUICK_SCENE if bench.quick else '--seed 1'}")
-            runs = [bench.command("track", experiment) for _ in range(1 if bench.quick else 3)]
-            own = sorted(runs, key=lambda each: each[0].seconds)[len(runs) // 2]
-            out = bench.empty("peer")
-            theirs = run_python(shared_path("tools", "peer_stb.py"), experiment.parent, out)
-            for program, (measured, folder) in {"tomogui": own, "OpenLPT": (theirs, out)}.items():
-                figures, ratio = scores(experiment, folder), theirs.seconds / measured.seconds
-                costs = [measured.seconds, ratio, measured.gigabytes]
-                yield [_label(options), program, *costs, *(figures.get(k, "") for k in _LINKS)]
-
-    _warm_up(bench)
-    header = ["Scene", "Program", "Seconds", "Times faster", "GB", *_LINKS.values()]
-    print_table("Beside OpenLPT", header, rows())
 
 
 def large(bench: Bench) -> None:
@@ -215,8 +191,6 @@ def large(bench: Bench) -> None:
         yield [f"A frame of {frames} tracked, with starting and learning", each, two.gigabytes]
         yield ["Ratio: tracked over one alone", each / one.seconds, ""]
         yield ["Ratio: tracked over a further frame", each / further, ""]
-        single = bench.command("track", experiment, threads=1)[0]
-        yield ["Ratio: tracking on one core over two", single.seconds / two.seconds, ""]
 
     _warm_up(bench)
     print_table(f"A long run: `--flaws {options}`", ["Case", "Seconds", "GB"], rows())
@@ -302,7 +276,7 @@ def _label(options: str) -> str:
 
 PARTS: Parts = {
     part.__name__: part
-    for part in (flaws, experiments, mishaps, solids, survey, peer, large, memory, blocks, real)
+    for part in (flaws, experiments, mishaps, solids, survey, large, memory, blocks, real)
 }
 
 

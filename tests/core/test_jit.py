@@ -80,11 +80,13 @@ def test_without_the_internals_the_public_cache_serves(new_run, monkeypatch, tmp
 @pytest.mark.parametrize("kind", [_vector_lanes, _plain_lanes])
 def test_lanes_compute_as_arrays_do(kind):
     load, store, spread, total = kind.load, kind.store, kind.spread, kind.total
+    prefetch = kind.prefetch
 
     @numba.njit
     def mix(numbers, out, lane):
         mixed = (load(numbers, 1) * 2.0 + load(numbers, 3)) / (spread(3) - load(numbers, 0))
         store(out, 2, mixed)
+        prefetch(numbers, 10**9)
         return total(mixed), mixed[lane]
 
     numbers, out = np.linspace(0, 1, 11, dtype="f4"), np.zeros((2, 5), "f4")
@@ -118,9 +120,10 @@ def test_a_later_numba_gets_vectors_only_if_they_work(monkeypatch, tmp_path, has
 
 
 def test_trailing_zeros():
+    compiled = numba.njit(lambda bits: trailing_zeros(bits))
     for place in range(64):
         for bits in (1 << place, (2**64 - 1) >> place << place):
-            assert trailing_zeros(np.uint64(bits)) == place
+            assert compiled(np.uint64(bits)) == place
 
 
 def test_the_same_source_installed_again_keeps_its_kernels(new_run, tmp_path):

@@ -28,6 +28,13 @@ def test_a_lossless_film_gives_its_frames_and_their_times(tmp_path, name, codec)
     assert read_time_stamp(path, 70) == pytest.approx(70 / 500)
 
 
+def test_two_blocks_of_a_film_are_read_in_turn_without_seeking(tmp_path, monkeypatch):
+    path = film(tmp_path / "a.avi", FRAMES, "FFV1")
+    read_image(path, 0), read_image(path, 50)
+    monkeypatch.setattr("tomogui.formats.images.films._Decoder._go_before", None)
+    assert all(np.array_equal(read_image(path, n), FRAMES[n]) for n in (1, 51, 2, 52, 53, 3))
+
+
 def test_sixteen_bits_are_kept(tmp_path):
     frames = FRAMES[:3].astype(np.uint16) * 16
     assert np.array_equal(read_image(film(tmp_path / "a.avi", frames, "FFV1"), 2), frames[2])

@@ -1,5 +1,9 @@
 """From images to tracks, on motions that one rule for the whole volume gets wrong."""
 
+import json
+import subprocess
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -126,3 +130,15 @@ def test_a_lit_body_that_moves_is_named(tmp_path):
             image[15:55, 10 + 7 * frame : 22 + 7 * frame] += texture
             tifffile.imwrite(path, image)
     assert "lit_body" in [each.kind.name for each in track(experiment).outcomes[3].findings]
+
+
+@pytest.mark.parametrize("number", [1285, 1233], ids=["sparse streaks that shake", "glare points"])
+def test_laboratories_of_the_survey_that_misled_the_learning(shared, tmp_path, number):
+    def tool(name, *words):
+        call = [sys.executable, shared / "tools" / name, *map(str, words)]
+        return subprocess.run(call, check=True, capture_output=True, text=True).stdout
+
+    tool("survey.py", "make", number, tmp_path)
+    folder = track(tmp_path / "experiment.toml").folder
+    scores = json.loads(tool("campaign.py", "score", tmp_path, folder, "--align"))
+    assert scores["found"] > 0.985 and scores["ghosts"] < 0.01

@@ -329,3 +329,13 @@ def test_a_window_of_stuck_particles_goes_on_where_the_fluid_is_slow():
     points[:, 0], points[:600, 1, 0] = np.r_[fluid, window], np.where(is_slow, 0.3, 3)
     frame = TrackPoints(np.arange(750), points, *np.ones((3, 750)))
     assert np.array_equal(stuck_tracks([frame] * 4, 1.0), np.arange(600, 750))
+
+
+@pytest.mark.parametrize("creeps", [False, True])
+def test_a_tracer_that_creeps_along_a_wall_is_not_stuck(creeps):
+    frames, points = [], np.zeros((600, 2, 3))
+    points[:, 0], points[1:, 1, 0] = cloud(600), 3
+    for frame in range(20):
+        points[0, 1, 0] = 0.03 * (1 if creeps else (-1) ** frame)
+        frames.append(TrackPoints(np.arange(600), points.copy(), *np.ones((3, 600))))
+    assert stuck_tracks(frames, 1.0).tolist() == [0] * (not creeps)

@@ -11,6 +11,7 @@ from scipy import ndimage
 import tomogui
 from tests.tracking.scenes import assert_good, images, record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
+from tomogui.particles.lags import Lags, improved_lags
 from tomogui.synthetic.scene import SyntheticScene
 from tomogui.tracking.clock import retimed
 from tomogui.workflows.flow import track_blocks
@@ -119,6 +120,17 @@ def test_a_late_camera_is_modelled_and_named(tmp_path, lagging, delay, first):
     assert late.figures["delay"] == pytest.approx(abs(delay), abs=0.08)
     assert late.figures["when"] == ("later" if delay > 0 else "earlier")
     assert bool(said(report, 2)) == (first == 0)
+
+
+@pytest.mark.parametrize(("speeds", "shown"), [(1.5, 0.06), (0.3, 0)])
+def test_a_slight_delay_counts_if_it_clearly_moves_the_spots(speeds, shown):
+    rng = np.random.default_rng(0)
+    jacobians, terms = rng.normal(size=(4, 2, 3)), np.ones((800, 1))
+    velocities, rows = rng.normal(0, speeds, (800, 3)) @ jacobians.mT, rng.random((4, 800)) - 0.5
+    shifts = rng.normal(0, 0.05, velocities.shape)
+    shifts[1] += 0.06 * velocities[1]
+    lags = improved_lags(Lags(np.zeros(4)), shifts, rows, velocities, terms, jacobians)[0]
+    assert lags.delays == pytest.approx([0, shown, 0, 0], abs=0.01)
 
 
 def test_a_rolling_shutter_is_modelled_and_named(tmp_path, lagging):

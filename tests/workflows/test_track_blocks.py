@@ -77,6 +77,13 @@ def test_tracks_run_through_all_blocks_and_a_number_means_one_particle(whole):
     assert np.isin(frames[FRAMES - 1].track, frames[0].track).mean() > 0.3
 
 
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_blocks_at_once_give_the_bits_of_one_at_a_time(whole, tmp_path, monkeypatch, threads):
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", threads)
+    assert track(whole, tmp_path).summary() == "14 written"
+    assert_same(tmp_path, whole.parent / "out")
+
+
 def test_a_killed_run_is_resumed_to_the_same_bits(whole, tmp_path):
     killed_after(5, whole, tmp_path)
     (tmp_path / f".{NAME}.0123abcd.partial").write_bytes(b"half a file")

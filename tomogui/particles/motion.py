@@ -135,11 +135,11 @@ def project_particles(
         begin, end = chunk * CHUNK, min((chunk + 1) * CHUNK, len(particles))
         # The lattice and the images miss the cache. In short loops, many such waits overlap.
         for lane in range(0, nodes.shape[3], WIDTH):
-            for n in range(begin, end):
-                point = (particles[n, X], particles[n, Y], particles[n, Z])
-                shift = load(offsets, int(particles[n, DECOY]) * offsets.shape[1] + lane)
+            for index in range(begin, end):
+                point = (particles[index, X], particles[index, Y], particles[index, Z])
+                shift = load(offsets, int(particles[index, DECOY]) * offsets.shape[1] + lane)
                 own = interpolate(nodes, origin, spacing, point, lane)[0] + shift
-                store(pixels, (n - begin) * nodes.shape[3] + lane, own)
+                store(pixels, (index - begin) * nodes.shape[3] + lane, own)
         for index in range(begin, end):
             n, within = np.uint64(index), np.uint64(index - begin)
             point = (particles[n, X], particles[n, Y], particles[n, Z])
@@ -181,13 +181,17 @@ def project_particles(
                 spots[camera, n, BLUR], spots[camera, n, BLUR + 1] = uu, uv
                 spots[camera, n, BLUR + 2] = vv
         for number in range(cameras):
-            for n in range(begin, end):
-                i = np.uint32(min(max(spots[number, n, COLUMN] + f32(0.5), f32(0)), f32(width - 1)))
-                j = np.uint32(min(max(spots[number, n, ROW] + f32(0.5), f32(0)), f32(height - 1)))
-                seen[number, n] = usable[number, j, i]
-                point = (particles[n, X], particles[n, Y], particles[n, Z])
+            for index in range(begin, end):
+                i = np.uint32(
+                    min(max(spots[number, index, COLUMN] + f32(0.5), f32(0)), f32(width - 1))
+                )
+                j = np.uint32(
+                    min(max(spots[number, index, ROW] + f32(0.5), f32(0)), f32(height - 1))
+                )
+                seen[number, index] = usable[number, j, i]
+                point = (particles[index, X], particles[index, Y], particles[index, Z])
                 if len(depths) and is_hidden(depths, slopes, number, point, j, i):
-                    seen[number, n], spots[number, n, LIGHT] = False, 0
+                    seen[number, index], spots[number, index, LIGHT] = False, 0
 
 
 @inline

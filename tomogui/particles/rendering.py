@@ -70,9 +70,8 @@ def _window(planes: Floats) -> tuple[int, int, int]:
 @inline
 def _entry(planes: Floats, node: float, row_knot: int, column_knot: int) -> int:
     """Return the flat index of the first coefficient of a spot."""
-    return (
-        int(node) * planes.shape[1] * planes.shape[2] + row_knot
-    ) * KNOT_ROW + column_knot * WIDTH
+    first = int(node) * int(planes.shape[1] * planes.shape[2])
+    return (first + row_knot) * KNOT_ROW + column_knot * WIDTH
 
 
 @inline

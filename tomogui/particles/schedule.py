@@ -318,7 +318,8 @@ class Schedule:
             return
         radius = twins.twin_radius(fit.rows.positions[~fit.rows.is_decoy])
         # A crowd's ghosts gather round true particles, and would pass for their twins.
-        if radius > fit.optics.twin_radius and not self.is_crowded:
+        # So would those of a spot that is still a guess.
+        if radius > fit.optics.twin_radius and not self.is_crowded and self.passes > 1:
             fit.optics, fit.rows = replace(fit.optics, twin_radius=radius), fit.rows.merged(radius)
         if fit.is_free and len(chosen := learning.sample_indices(fit)):
             # A size that all particles share belongs to the spot.

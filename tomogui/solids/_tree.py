@@ -235,10 +235,10 @@ def _cast_rays(
                     two = _minus(a, _from_corner(corners, triangle, 2, start))
                     p, q = _cross(way, two), _cross(a, one)
                     scale = 1 / _dot(one, p)
-                    u, v, share = _dot(a, p) * scale, _dot(way, q) * scale, _dot(two, q) * scale
-                    if u >= -slack and v >= -slack and u + v <= 1 + slack and 0 <= share <= 1:
+                    u, v, along = _dot(a, p) * scale, _dot(way, q) * scale, _dot(two, q) * scale
+                    if u >= -slack and v >= -slack and u + v <= 1 + slack and 0 <= along <= 1:
                         if counting:
                             exits += 1.0 if scale < 0 else -1.0
                         else:
-                            hit = min(hit, share)
+                            hit = min(hit, along)
             answers[row] = exits if counting else hit

@@ -78,7 +78,8 @@ def match(true: Doubles, found: Doubles, voxel: float) -> tuple[Array, Array, Do
     """Pair points that are each other's nearest; return both indices and the gaps in voxels."""
     if not len(true) or not len(found):
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-    gaps, partners = (each[:, 0] for each in nearest(found, true, 1))
+    distances, ranked = nearest(found, true, 1)
+    gaps, partners = distances[:, 0], ranked[:, 0]
     near = np.flatnonzero(gaps <= MATCH_RADIUS * voxel)
     mutual = near[nearest(true, found[partners[near]], 1)[1][:, 0] == near]
     return mutual, partners[mutual], gaps[mutual] / voxel

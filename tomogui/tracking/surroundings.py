@@ -67,8 +67,8 @@ def local_flow(places: Array, steps: Array, at: Array) -> tuple[Doubles, Doubles
     """
     distances, rows = nearest(places, at, TUNING.neighbours + 1)
     flows, variances = np.empty((2, len(at), 3))
-    given = (np.ascontiguousarray(each, float) for each in (places, steps, at))
-    _fit_flows(*given, distances, rows, _RESTRAINT, flows, variances)
+    places, steps, at = (np.ascontiguousarray(each, float) for each in (places, steps, at))
+    _fit_flows(places, steps, at, distances, rows, _RESTRAINT, flows, variances)
     return flows, variances
 
 
