@@ -182,12 +182,9 @@ def project_particles(
                 spots[camera, n, BLUR + 2] = vv
         for number in range(cameras):
             for index in range(begin, end):
-                i = np.uint32(
-                    min(max(spots[number, index, COLUMN] + f32(0.5), f32(0)), f32(width - 1))
-                )
-                j = np.uint32(
-                    min(max(spots[number, index, ROW] + f32(0.5), f32(0)), f32(height - 1))
-                )
+                column, row = spots[number, index, COLUMN], spots[number, index, ROW]
+                i = np.uint32(min(max(column + f32(0.5), f32(0)), f32(width - 1)))
+                j = np.uint32(min(max(row + f32(0.5), f32(0)), f32(height - 1)))
                 seen[number, index] = usable[number, j, i]
                 point = (particles[index, X], particles[index, Y], particles[index, Z])
                 if len(depths) and is_hidden(depths, slopes, number, point, j, i):
