@@ -38,7 +38,9 @@ def try_debian_package(folder: Path) -> None:
     try:
         files = subprocess.check_output(["dpkg", "--listfiles", "tomogui"], text=True).splitlines()
         program = Path(shutil.which("tomogui", path="/usr/bin") or "it is not on the PATH")
-        trial.track_to_pressure(trial.User(program, folder / "deb", unprivileged=True))
+        user = trial.User(program, folder / "deb", unprivileged=True)
+        trial.track_to_pressure(user)
+        trial.use_every_format(user)
         subprocess.run([program, "--version"], check=True)  # Root could write into /opt.
     finally:
         subprocess.run([*apt, "remove", "tomogui"], check=True)

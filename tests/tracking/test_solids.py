@@ -154,3 +154,9 @@ def test_a_resumed_run_knows_the_wall_from_the_optics_file(tmp_path):
     mirror = read_optics_file(folder / "optics.h5").optics.mirror
     assert mirror.reflectances == pytest.approx(0.4, abs=0.05)
     assert mirror.wall.normal == pytest.approx(read_solids(folder)[0].normal)
+
+
+def test_no_mirror_is_found_where_one_plane_beside_it_happens_to_match_nothing():
+    rng = np.random.default_rng(148)
+    points = rng.uniform(0, [200, 200, 130], (3500, 3))
+    assert find_mirror(points, rng.lognormal(0, 1, 3500), 1.0) is None

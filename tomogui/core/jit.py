@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from hashlib import sha256
 from pathlib import Path
+from time import perf_counter
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
 
@@ -45,6 +46,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 _CACHE_SETTING = threading.RLock()
+_WAKING_SECONDS = 4e-5
 _INLINED: set[object] = set()
 
 Share = tuple[int, int]
@@ -76,14 +78,23 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 def parallel_kernel(function: Callable[Concatenate[Share, P], None]) -> Callable[P, None]:
     """Compile a kernel that every thread calls with its `Share`, which callers leave out.
 
-    numba's own parallel loops take three times as long to compile.
+    numba's own parallel loops take up to three times as long to compile. No result may depend
+    on the number of parts, which follows the work of the call before.
     """
-    compiled = kernel(function)
+    compiled, work = kernel(function), 1.0
 
     @wraps(function)
     def on_all_threads(*args: P.args, **kwargs: P.kwargs) -> None:
-        parts = thread_count()
-        in_threads(lambda part: compiled((part, parts), *args, **kwargs), range(parts))
+        # Python wakes the threads one by one, so a short call is quicker on few of many.
+        parts = min(thread_count(), max(int((work / _WAKING_SECONDS) ** 0.5), 4))
+
+        def run(part: int) -> None:
+            nonlocal work
+            started = perf_counter()
+            compiled((part, parts), *args, **kwargs)
+            work = (perf_counter() - started) * parts
+
+        in_threads(run, range(parts))
 
     on_all_threads.compiled = compiled  # type: ignore[attr-defined]
     return on_all_threads

@@ -53,7 +53,9 @@ def find_mirror(points: Doubles, light: Array, voxel: float) -> tuple[Plane, flo
         if len(real) < TUNING.fewest_samples:
             return None
         wall = _between(points[real], points[images], voxel)
-    by_chance = len(matches(replace(wall, point=wall.point + _APART * voxel * wall.normal), 1)[0])
+    # One plane beside it may meet none by chance, where the usual number is several.
+    beside = np.outer([-2, -1.5, -1, 1, 1.5, 2], _APART * voxel * wall.normal)
+    by_chance = np.mean([len(matches(replace(wall, point=wall.point + by), 1)[0]) for by in beside])
     if len(real) < TUNING.fewest_samples * (by_chance + 2) / 2:
         return None
     return wall, float(np.median(light[images] / light[real]))

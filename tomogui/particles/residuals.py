@@ -16,6 +16,7 @@ from tomogui.particles.tuning import TUNING
 BORDER = 14
 """Pixels around each sensor: more than half of the widest window."""
 
+_SPOTS_FOR_A_THREAD = 4000  # Each part of an image looks at all of its spots.
 _CROWD = 0.4  # the usual light of a pixel, in heights of a typical spot
 _NOISE_CELLS = 3  # cells of the background along the side of one of the noise
 _CLIPPED_VARIANCE = 0.974  # of a normal number whose square is cut off at `TUNING.outlier`
@@ -90,7 +91,7 @@ class ResidualImages:
 
     def draw(self, spots: Floats, planes: Floats) -> None:
         """Draw the spots into `model`, and bring `weighted_residual` up to date."""
-        threads = thread_count()
+        threads = min(thread_count(), max(spots[..., 0].size // _SPOTS_FOR_A_THREAD, 2))
         parts = threads // int(np.gcd(threads, len(self.shapes)))
         before, self._drawn_tiles = self._drawn_tiles, tiles_of(spots, self.model.shape)
         self._tiles = before | self._drawn_tiles

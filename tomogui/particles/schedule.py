@@ -255,7 +255,7 @@ class Schedule:
                 fit.rows.light > faintest * min((index + 1) / self.plan.steps / 0.75, 1)
             ]
         if left % 6 == 1 and index > left:
-            fit.rows = fit.rows.merged(fit.optics.twin_radius)
+            self._merge_twins()
         return self._report(f"Pass {self.passes}")
 
     def _outcome(self, renewed: float) -> PassOutcome:
@@ -311,16 +311,20 @@ class Schedule:
         offsets /= np.maximum(fit.imaging.lattice.slopes.mean(axis=(0, 1)) * 2, 0.3)
         fit.rows = fit.rows.split(chosen, offsets)
 
+    def _merge_twins(self) -> None:
+        """Learn first how far apart they lie. Each pass seeds anew those that the spots call for."""
+        fit = self.fit
+        # Ghosts gather round true particles in a crowd, or while the spot is still a guess.
+        if self.learners and self.passes > 1 and not self.is_crowded:
+            radius = twins.twin_radius(fit.rows.positions[~fit.rows.is_decoy])
+            if radius > fit.optics.twin_radius or not len(fit.rows.priors):
+                fit.optics = replace(fit.optics, twin_radius=radius)
+        fit.rows = fit.rows.merged(fit.optics.twin_radius)
+
     def _learn_shapes(self) -> None:
-        """Learn how far apart twins lie, and the spots."""
         fit = self.fit
         if not self.learners:
             return
-        radius = twins.twin_radius(fit.rows.positions[~fit.rows.is_decoy])
-        # A crowd's ghosts gather round true particles, and would pass for their twins.
-        # So would those of a spot that is still a guess.
-        if radius > fit.optics.twin_radius and not self.is_crowded and self.passes > 1:
-            fit.optics, fit.rows = replace(fit.optics, twin_radius=radius), fit.rows.merged(radius)
         if fit.is_free and len(chosen := learning.sample_indices(fit)):
             # A size that all particles share belongs to the spot.
             sizes = fit.rows.values[:, SIZE]
