@@ -312,7 +312,7 @@ class Schedule:
         fit.rows = fit.rows.split(chosen, offsets)
 
     def _merge_twins(self) -> None:
-        """Learn first how far apart they lie. Each pass seeds anew those that the spots call for."""
+        """Learn first how far apart they lie. Each pass seeds anew any that the spots call for."""
         fit = self.fit
         # Ghosts gather round true particles in a crowd, or while the spot is still a guess.
         if self.learners and self.passes > 1 and not self.is_crowded:
