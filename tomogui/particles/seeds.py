@@ -208,7 +208,7 @@ def _rate(
     penalties: Array,
     is_clear: Flags,
 ) -> None:
-    """Scale `heights` to typical spots, and set each pixel's penalty."""
+    """Scale `heights` to typical spots, and set each pixel's penalty and whether it is clear."""
     scale, lowest, noise, error, bright = (
         f32(1) / levels[0],
         levels[1],

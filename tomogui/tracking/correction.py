@@ -16,6 +16,7 @@ from tomogui.images.view import View
 from tomogui.particles.following import CameraState, FollowingSchedule
 from tomogui.particles.imaging import Imaging
 from tomogui.particles.measured import ExpectedParticles, MeasuredParticles
+from tomogui.particles.peaks import typical_value
 from tomogui.particles.quality import measured_particles, shades, weigh_evidence
 from tomogui.particles.recording import learnt_optics
 from tomogui.particles.tuning import TUNING as SEARCH
@@ -120,7 +121,9 @@ class Corrector:
         state = schedule.camera_state if is_whole else None
         if fit.lags or schedule.movement.camera is not None:  # That is no shaking.
             shifts[:] = np.nan
-        has_body = self._purity > SEARCH.crowded_purity and shows_body(views.values())
+        # The ghosts on a body are a crowd of their own, so each spot counts by its purity.
+        is_sparse = typical_value(evidence.purity[evidence.seen]) > SEARCH.usual_purity
+        has_body = is_sparse and shows_body(views.values())
         quality = FrameQuality(
             unexplained_share(fit), shifts, bool(expected), has_body, state, shades(fit, evidence)
         )
