@@ -22,6 +22,8 @@ SOURCE = "from tomogui.core.jit import kernel\n@kernel\ndef double(x):\n    retu
 def new_run(tmp_path, monkeypatch):
     """Gives a kernel as a new process would have it, with its cache in `tmp_path`."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    # Helpers would fill it with the kernels of jobs that earlier tests have announced.
+    monkeypatch.setattr(_kernel_cache, "start_helpers", lambda cores: None)
     (tmp_path / "doubling.py").write_text(SOURCE)
 
     def load():
