@@ -10,6 +10,8 @@ from tests.tracking.scenes import assert_good, record, results, score, track
 from tests.tracking.scenes import undiagnosed as undiagnosed
 from tomogui.formats.optics_file import read_optics_file
 from tomogui.formats.solids_file import read_solids
+from tomogui.image_model.mirror import Mirror
+from tomogui.image_model.working_grid import WorkingGrid
 from tomogui.particles.mirrors import find_mirror
 from tomogui.solids.plane import Plane
 from tomogui.synthetic.scene import SyntheticScene
@@ -160,3 +162,9 @@ def test_no_mirror_is_found_where_one_plane_beside_it_happens_to_match_nothing()
     rng = np.random.default_rng(148)
     points = rng.uniform(0, [200, 200, 130], (3500, 3))
     assert find_mirror(points, rng.lognormal(0, 1, 3500), 1.0) is None
+
+
+def test_particles_that_all_lie_behind_a_plate_are_no_images_of_any():
+    grid = WorkingGrid(x=(0, 9), y=(0, 9), z=(0, 9), voxel=1)
+    plate = Mirror(Plane(np.array([0, 0, 20.0]), np.array([0, 0, 1.0])), np.zeros(4))
+    assert not plate.images_among(np.ones((3, 3)), grid).any()

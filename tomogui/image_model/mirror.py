@@ -30,10 +30,8 @@ class Mirror:
         """Tell which of a frame's particles are mirror images."""
         is_image = self.is_behind(positions, grid)
         if not self.is_whole and is_image.any():  # Fluid may lie beyond the edge of a plate.
-            gaps = nearest(positions[~is_image], self.reflected(positions[is_image], grid), 1)[0][
-                :, 0
-            ]
-            is_image[is_image] = gaps < 3 * _THICKNESS
+            gaps = nearest(positions[~is_image], self.reflected(positions[is_image], grid), 1)[0]
+            is_image[is_image] = (gaps < 3 * _THICKNESS).any(axis=1)
         return is_image
 
     def reflected(self, positions: Array, grid: WorkingGrid) -> Doubles:
