@@ -106,8 +106,9 @@ def _steps(series: Series, blocks: Blocks, run: RunSettings, fails_whole: bool) 
         jobs = (_attempt(series, block, fails_whole) for block in blocks)
         if len(blocks) > 1 and series.may_overlap():
             yield from overlapped(jobs)
-        for job in jobs:
-            yield from job
+        else:
+            for job in jobs:
+                yield from job
         return
     from tomogui.batch.cluster import compute_on_cluster
 

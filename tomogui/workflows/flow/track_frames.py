@@ -99,13 +99,15 @@ class BlockFrames:
     def _read(self, frame: int) -> list[View]:
         waiting, following = self._ahead.pop(frame, None), frame + (1 if frame > self._last else -1)
         self._last, self._ahead = frame, {}
-        arguments = self._experiment, frame, self._learnt.sample
         try:
-            return waiting.result() if waiting else load_views(*arguments)
+            return waiting.result() if waiting else self._load(frame)
         finally:
             if self._pool and thread_count() > 1 and following in self._range:
                 self._ahead[following] = self._pool.submit(self._read_aside, following)
 
     def _read_aside(self, frame: int) -> list[View]:
         with using_threads(thread_count() // 2):
-            return load_views(self._experiment, frame, self._learnt.sample)
+            return self._load(frame)
+
+    def _load(self, frame: int) -> list[View]:
+        return load_views(self._experiment, frame, self._learnt.sample)
